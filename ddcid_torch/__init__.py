@@ -1,0 +1,1 @@
+"""Map the minima, saddles and barriers of a PyTorch potential."""

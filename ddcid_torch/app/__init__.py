@@ -1,0 +1,1 @@
+"""The command line: Hydra entry, config schema, data loading and subcommands."""

@@ -1,0 +1,1 @@
+"""What was found: points, identity, graph, store and file formats."""

@@ -1,0 +1,29 @@
+"""The lowest known pass between two minima."""
+
+from collections.abc import Iterable
+
+import networkx as nx
+
+from ddcid_torch.landscape.points import Connection, CriticalPoint
+
+
+def lowest_path(
+    connections: Iterable[Connection], start: CriticalPoint, end: CriticalPoint
+) -> list[CriticalPoint]:
+    """Minimum, saddle, minimum, …: the shortest of the chains whose highest saddle is lowest."""
+    if start is end:
+        return [start]
+    flooded = nx.Graph()
+    basins = nx.utils.UnionFind()
+    for connection in sorted(connections, key=lambda c: c.saddle.value):
+        a, b = connection.minima
+        if a is None or b is None or flooded.has_edge(a, b):
+            continue
+        flooded.add_edge(a, b, saddle=connection.saddle)
+        basins.union(a, b)
+        if basins[start] is basins[end]:
+            chain = [start]
+            for here, there in nx.utils.pairwise(nx.shortest_path(flooded, start, end)):
+                chain += [flooded.edges[here, there]["saddle"], there]
+            return chain
+    return []

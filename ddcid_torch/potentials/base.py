@@ -1,0 +1,116 @@
+"""The `Potential` base class: a function, and what it knows about itself."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Function = Callable[[Tensor], Tensor]
+Bounds = Sequence[tuple[float, float]]
+
+
+class Potential(nn.Module):
+    """A smooth function g from a flat `(n,)` tensor to a scalar.
+
+    Only `forward` is required. Every other member is optional knowledge, and a method that
+    returns `None` says "I don't know": the explorer then falls back on a general route.
+    Keep tensors in buffers, so that a run can copy the potential to its device and dtype.
+    """
+
+    dim: int | None = None
+    """The number of variables, n."""
+
+    bounds: Bounds | None = None
+    """The default region of interest, as `(low, high)` pairs."""
+
+    length_scale: float | None = None
+    """A typical distance between neighbouring critical points. Measured if `None`."""
+
+    group_size: int = 1
+    """How many consecutive coordinates belong together, such as the three of an atom."""
+
+    smooth: bool = True
+    """False if g has kinks. A run then warns once; no kink is ever reported as a point."""
+
+    runaway_advice: str = "Give bounds, or add a confining term."
+    """What to tell a user whose searches run off to infinity."""
+
+    def start(self) -> Tensor | None:
+        """The first start, `(n,)`."""
+        return None
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor | None:
+        """Random starts, `(count, n)`, drawn from `generator` on its device."""
+        return None
+
+    def admits(self, x: Tensor) -> Tensor | None:
+        """Whether each of `(B, n)` points lies in the region, beyond what bounds can say."""
+        return None
+
+    def batch_gradient(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Values `(B,)` and gradients `(B, n)` at `(B, n)` points."""
+        return None
+
+    def batch_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Values `(B,)`, gradients `(B, n)` and Hessians `(B, n, n)` at `(B, n)` points."""
+        return None
+
+    def hessian_operator(self, x: Tensor) -> Function | None:
+        """The map v ↦ Hv, `(B, n)` to `(B, n)`, at `(B, n)` points. It is called many times."""
+        return None
+
+    def rigid_motions(self, x: Tensor) -> Tensor | None:
+        """Directions `(B, n, r)` along which g is constant by symmetry.
+
+        Columns are orthonormal, or zero where a motion is absent. They are left out of the
+        spectrum and the inertia.
+        """
+        return None
+
+    def fingerprint(self, x: Tensor) -> Tensor:
+        """Continuous features `(B, k)` that are equal exactly when two points are the same."""
+        return x
+
+    def manifold_fingerprint(self, x: Tensor) -> Tensor | None:
+        """Features `(B, k)` that stay constant along a flat manifold of critical points."""
+        return None
+
+    def align(self, x: Tensor, reference: Tensor) -> Tensor:
+        """The symmetric image of `x`, `(n,)`, that lies nearest to `reference`."""
+        return x
+
+    def metrics(self, x: Tensor) -> dict[str, float]:
+        """Extra figures to report for the point `x`, `(n,)`, such as accuracy."""
+        return {}
+
+    def describe(self) -> dict[str, Any]:
+        """JSON-ready facts that define g. Landscapes that differ in one are never merged."""
+        return {"name": type(self).__name__}
+
+
+class PlainPotential(Potential):
+    """Any callable or module, seen as a potential that knows nothing about itself."""
+
+    def __init__(self, function: Function) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": getattr(self.function, "__name__", type(self.function).__name__)}
+
+
+def as_potential(potential: Function) -> Potential:
+    if isinstance(potential, Potential):
+        return potential
+    if isinstance(potential, type):
+        raise TypeError(f"potential is a class; pass an instance, as in {potential.__name__}()")
+    if not callable(potential):
+        raise TypeError(
+            "potential must be a torch.nn.Module or a callable from a flat tensor to a scalar, "
+            f"not {type(potential).__name__}"
+        )
+    return PlainPotential(potential)

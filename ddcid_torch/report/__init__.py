@@ -1,0 +1,1 @@
+"""Listeners and pictures: TensorBoard, progress, plots and HTML."""

@@ -1,0 +1,1 @@
+"""The moves of a walker: directions, step control, diffusion and convergence."""

@@ -1,0 +1,32 @@
+"""The ways in which a search can fail. A failure is counted, and never becomes a point."""
+
+from enum import StrEnum
+
+
+class Failure(StrEnum):
+    LEFT_REGION = "left_region"
+    DIVERGED = "diverged"
+    NOT_FINITE = "not_finite"
+    STALLED = "stalled"
+    STEP_LIMIT = "step_limit"
+    FLAT = "flat"
+    KINK = "kink"
+    INFLECTION = "inflection"
+    UNRESOLVED_INDEX = "unresolved_index"
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Failure.LEFT_REGION: "The search left the region. Widen the bounds to follow it.",
+    Failure.DIVERGED: "The search ran off towards infinity.",
+    Failure.NOT_FINITE: "The potential or a derivative was NaN or infinite. Start elsewhere.",
+    Failure.STALLED: "No step made progress, although the gradient was not zero.",
+    Failure.STEP_LIMIT: "The search ran out of steps. The method's max_steps allows more.",
+    Failure.FLAT: "The gradient faded on a plateau, with no critical point nearby.",
+    Failure.KINK: "The derivatives disagree with nearby values: the potential is not smooth here.",
+    Failure.INFLECTION: "No eigenvalue is negative, yet the potential falls along a zero mode.",
+    Failure.UNRESOLVED_INDEX: "Lanczos could not establish the index. Try curvature=dense.",
+}
