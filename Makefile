@@ -1,0 +1,38 @@
+# Every target creates the virtual environment that it needs. Pass overrides as in
+#   make run ARGS="problem=camel seed=3"
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
+
+.PHONY: run test test-slow lint
+
+run: $(VENV)/.installed
+	$(BIN)/ddcid $(ARGS)
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest $(ARGS)
+
+# The sweep launchers, and installs from a wheel and from git.
+test-slow: $(VENV)/.installed-launchers
+	$(BIN)/python -m pytest -m slow $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[dev]"
+	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-launchers: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[dev,joblib,submitit,ray]"
+	@touch $@ $(VENV)/.installed $(VENV)/.installed-dev
