@@ -1,0 +1,1 @@
+"""Multilayer perceptrons: how one is recognised, its closed-form derivatives, its symmetries."""

@@ -1,0 +1,95 @@
+"""Elementwise activations σ, with their slopes σ′ and bends σ″."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Derivatives = tuple[Tensor, Tensor, Tensor | None]
+"""σ, σ′ and σ″. The last is `None` if it is zero or was not asked for."""
+
+
+@dataclass(frozen=True)
+class Activation:
+    function: Callable[[Tensor], Tensor]
+    closed_form: Callable[[Tensor, bool], Derivatives] | None = None
+    odd: bool = False
+    kinked: bool = False
+
+    def derivatives(self, z: Tensor, second: bool) -> Derivatives:
+        if self.closed_form is not None:
+            return self.closed_form(z, second)
+        with torch.enable_grad():
+            leaf = z.detach().requires_grad_()
+            value = self.function(leaf)
+            (slope,) = torch.autograd.grad(value.sum(), leaf, create_graph=second)
+            bend = torch.autograd.grad(slope.sum(), leaf)[0] if slope.requires_grad else None
+        return value.detach(), slope.detach(), bend
+
+
+def _identity(z: Tensor, second: bool) -> Derivatives:
+    return z, z.new_ones(()).expand_as(z), None
+
+
+def _tanh(z: Tensor, second: bool) -> Derivatives:
+    value = z.tanh()
+    slope = torch.addcmul(z.new_ones(()), value, value, value=-1)
+    return value, slope, (value * slope).mul_(-2) if second else None
+
+
+def _sigmoid(z: Tensor, second: bool) -> Derivatives:
+    value = z.sigmoid()
+    slope = torch.addcmul(value, value, value, value=-1)
+    return value, slope, torch.addcmul(slope, slope, value, value=-2) if second else None
+
+
+def _silu(z: Tensor, second: bool) -> Derivatives:
+    gate, slope, bend = _sigmoid(z, second)
+    return (
+        z * gate,
+        torch.addcmul(gate, z, slope),
+        None if bend is None else bend.mul_(z).add_(slope, alpha=2),
+    )
+
+
+def _gelu(z: Tensor, second: bool) -> Derivatives:
+    gate, square = torch.special.ndtr(z), z * z
+    density = (square * -0.5).exp_().div_(math.sqrt(2 * math.pi))
+    return z * gate, torch.addcmul(gate, z, density), density * (2 - square) if second else None
+
+
+def _relu(z: Tensor, second: bool) -> Derivatives:
+    value = z.relu()
+    return value, value.sign(), None
+
+
+IDENTITY = Activation(torch.clone, _identity, odd=True)
+TANH = Activation(torch.tanh, _tanh, odd=True)
+SIGMOID = Activation(torch.sigmoid, _sigmoid)
+
+ACTIVATIONS = (
+    IDENTITY,
+    TANH,
+    SIGMOID,
+    Activation(F.silu, _silu),
+    Activation(F.gelu, _gelu),
+    Activation(partial(F.gelu, approximate="tanh")),
+    Activation(F.softplus),
+    Activation(F.mish),
+    Activation(F.logsigmoid),
+    Activation(torch.square),
+    Activation(torch.sin, odd=True),
+    Activation(torch.erf, odd=True),
+    Activation(torch.atan, odd=True),
+    Activation(F.tanhshrink, odd=True),
+    Activation(F.softsign, odd=True, kinked=True),
+    Activation(F.hardtanh, odd=True, kinked=True),
+    Activation(torch.relu, _relu, kinked=True),
+    Activation(F.leaky_relu, kinked=True),
+    Activation(F.elu, kinked=True),
+    Activation(F.selu, kinked=True),
+)

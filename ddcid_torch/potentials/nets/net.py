@@ -1,0 +1,118 @@
+"""A private copy of the user's model, called as a function of the flat vector x."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from ddcid_torch.potentials.nets.batches import Batch, map_tensors, tensors_in
+from ddcid_torch.potentials.nets.watch import OnePrecision
+from ddcid_torch.potentials.nets.weights import Weights
+
+LossFunction = Callable[[Any, Any], Tensor]
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def copy_module(module: Module) -> Module:
+    """A deep copy, even of a module that has kept a tensor from its last forward pass."""
+    kept = (t for part in module.modules() for t in tensors_in(list(vars(part).values())))
+    duplicate = copy.deepcopy(module, {id(t): t.detach().clone() for t in kept if not t.is_leaf})
+    duplicate.zero_grad()
+    return duplicate
+
+
+class Scorer(nn.Module):
+    """The model and its loss as one module, so that a `batch_loss` sees x in the model."""
+
+    def __init__(
+        self, model: nn.Module, loss_fn: LossFunction | None, batch_loss: LossFunction | None
+    ) -> None:
+        super().__init__()
+        self.model, self.loss_fn, self.batch_loss = model, loss_fn, batch_loss
+
+    def forward(self, batch: Batch) -> Any:
+        if self.batch_loss is not None:
+            return self.batch_loss(self.model, batch)
+        assert self.loss_fn is not None
+        inputs, targets = batch
+        return self.loss_fn(self.model(inputs), targets)
+
+
+class Net(nn.Module):
+    """Always in eval mode, and in float64 until it is moved."""
+
+    def __init__(self, scorer: Scorer, names: list[str]) -> None:
+        super().__init__()
+        self.scorer = copy_module(scorer).double().requires_grad_(False)
+        self.weights = Weights(self.scorer.model, names)
+        self.mixes_precision = True
+        """Whether the model makes floats of its own dtype. Assumed until it has been watched."""
+        self._home = self.weights.start.device
+        for part in self.scorer.modules():
+            if isinstance(part, nn.Embedding):
+                part.sparse = False
+                # `Weights` pins padding vectors, so that the value agrees with the gradient.
+                part.padding_idx = None
+        self.train()
+
+    def train(self, mode: bool = True) -> Self:
+        return super().train(False)
+
+    def loss(self, x: Tensor, batch: Batch) -> Tensor:
+        value: Tensor = self.call(x, batch)
+        return value.reshape(())
+
+    def call(self, x: Tensor, batch: Batch) -> Any:
+        """Whatever the user's loss returns."""
+        weights = {f"model.{name}": part for name, part in self.weights.split(x).items()}
+        # The model may change its batch in place.
+        batch = map_tensors(torch.clone, batch)
+        with ExitStack() as stack:
+            stack.enter_context(_attributes_restored(self.scorer))
+            stack.enter_context(_twice_differentiable(x))
+            if self.mixes_precision or (x.dtype, x.device) != (torch.float64, self._home):
+                stack.enter_context(OnePrecision(x))
+            return torch.func.functional_call(self.scorer, weights, (batch,))
+
+    def loss_and_outputs(self, x: Tensor, batch: Batch) -> tuple[Tensor, list[Tensor]]:
+        """The outputs are the floats that the model returns: none if it is never called whole."""
+        returned: list[Any] = []
+        with self.scorer.model.register_forward_hook(lambda _, __, out: returned.append(out)):
+            value = self.loss(x, batch)
+        return value, [tensor for tensor in tensors_in(returned) if tensor.is_floating_point()]
+
+    def watch_precision(self, batch: Batch) -> None:
+        """Drop the cost of mending dtypes on every call, if there is nothing to mend."""
+        self.mixes_precision = False
+        with OnePrecision(self.weights.start) as watched:
+            self.call(self.weights.start, batch)
+        self.mixes_precision = watched.needed
+
+
+@contextmanager
+def _attributes_restored(module: nn.Module) -> Iterator[None]:
+    """A tensor that a layer keeps on itself would hold the whole graph, and could not be copied."""
+    saved = [(vars(part), dict(vars(part))) for part in module.modules()]
+    try:
+        yield
+    finally:
+        for attributes, before in saved:
+            attributes.clear()
+            attributes.update(before)
+
+
+@contextmanager
+def _twice_differentiable(x: Tensor) -> Iterator[None]:
+    """Fused attention and cuDNN's recurrent layers have no second derivative."""
+    fast_path = torch.backends.mha.get_fastpath_enabled()
+    with ExitStack() as stack:
+        stack.callback(torch.backends.mha.set_fastpath_enabled, fast_path)
+        torch.backends.mha.set_fastpath_enabled(False)
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        if x.is_cuda:
+            stack.enter_context(torch.backends.cudnn.flags(enabled=False))
+        yield
