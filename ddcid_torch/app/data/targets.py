@@ -1,0 +1,58 @@
+"""Decide whether targets are classes or numbers to predict."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddcid_torch.app.data.examples import Examples
+
+TASKS = ("auto", "classification", "regression")
+
+# Whole numbers with more distinct values than this may well be counts, years or prices.
+_MOST_AUTOMATIC_CLASSES = 20
+
+
+def with_numbers(inputs: NDArray[Any], targets: NDArray[Any], task: str, name: str) -> Examples:
+    """Fractions are numbers to predict; a few repeated whole numbers are classes."""
+    single = targets[0].size == 1
+    if task == "auto" and not (single and (targets == targets.round()).all()):
+        task = "regression"
+    if task == "regression":
+        return Examples(inputs, targets.astype(np.float64))
+    if not single:
+        raise ValueError(f"{name} has {targets[0].size} values a row, but a class is one label")
+    values, codes = np.unique(targets.ravel(), return_inverse=True)
+    numbered = len(values) < len(targets) and (values == np.arange(len(values))).all()
+    few = len(values) <= min(_MOST_AUTOMATIC_CLASSES, max(len(targets) // 2, 2))
+    if task == "auto" and not (few or (numbered and 2 * len(values) <= len(targets))):
+        raise ValueError(
+            f"{name} holds {len(values)} different whole numbers in {len(targets)} rows, which "
+            "could be classes or amounts; set task=classification or task=regression"
+        )
+    return _classified(inputs, codes, [f"{value:g}" for value in values], name)
+
+
+def with_labels(inputs: NDArray[Any], labels: Sequence[str], name: str) -> Examples:
+    """Classes are numbered in alphabetical order, as scikit-learn numbers them."""
+    classes = sorted(set(labels))
+    spellings: dict[str, str] = {}
+    for label in classes:
+        other = spellings.setdefault(label.casefold(), label)
+        # Single letters in both cases are real classes, as in handwriting data.
+        if other != label and len(label) > 1:
+            raise ValueError(
+                f"{name} has both {other!r} and {label!r}, which differ only in letter case; "
+                "spell each class one way"
+            )
+    codes = {label: code for code, label in enumerate(classes)}
+    return _classified(inputs, np.array([codes[label] for label in labels]), classes, name)
+
+
+def _classified(
+    inputs: NDArray[Any], codes: NDArray[Any], classes: list[str], name: str
+) -> Examples:
+    if len(classes) < 2:
+        raise ValueError(f"{name} has the one value {classes[0]!r}; choose another with target=")
+    return Examples(inputs, codes.astype(np.int64), tuple(classes))

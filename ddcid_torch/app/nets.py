@@ -1,0 +1,244 @@
+"""Nets and their data as plain keyword functions, for Hydra's `_target_`."""
+
+import math
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ddcid_torch.app.data import Examples, load_examples
+from ddcid_torch.potentials.nets import ModelLoss
+from ddcid_torch.potentials.nets.net import LossFunction, copy_module
+
+__all__ = ["linear_autoencoder", "mlp", "own_model"]
+
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
+    "tanh": nn.Tanh,
+    "sigmoid": nn.Sigmoid,
+    "softplus": nn.Softplus,
+    "gelu": nn.GELU,
+    "silu": nn.SiLU,
+    "mish": nn.Mish,
+    "identity": nn.Identity,
+    "elu": nn.ELU,
+    "relu": nn.ReLU,
+    "leaky_relu": nn.LeakyReLU,
+}
+LOSSES: dict[str, Callable[[], nn.Module]] = {
+    "cross_entropy": nn.CrossEntropyLoss,
+    "nll": nn.NLLLoss,
+    "bce_with_logits": nn.BCEWithLogitsLoss,
+    "bce": nn.BCELoss,
+    "mse": nn.MSELoss,
+}
+# Where training scripts usually put the weights, in a checkpoint that also holds other things.
+_CHECKPOINT_KEYS = ("state_dict", "model_state_dict", "model")
+
+
+def mlp(
+    data: str = "iris",
+    hidden: Sequence[int] | int = (4,),
+    activation: str = "tanh",
+    weight_decay: float = 1e-3,
+    *,
+    bias: bool = True,
+    target: str | None = None,
+    task: str = "auto",
+    ignore: Sequence[str] = (),
+    standardize: bool | None = None,
+    holdout: float = 0.0,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    checkpoint: str | None = None,
+    seed: int = 0,
+) -> ModelLoss:
+    """An MLP under cross-entropy for classes, or mean squared error for numbers.
+
+    `data` is "xor", "iris", "wine", "digits", or a CSV or NPZ file. `seed` draws the first
+    weights and nothing else, so runs with different seeds explore the same potential.
+    """
+    widths = [hidden] if isinstance(hidden, int) else list(hidden)
+    for width in widths:
+        _check_width("hidden", width)
+    make_activation = _choose("activation", activation, ACTIVATIONS)
+    examples = load_examples(
+        data, target=target, task=task, ignore=ignore, encoding=encoding, decimal=decimal
+    )
+    train, held = examples.split(holdout, standardize)
+    sizes = [math.prod(examples.inputs.shape[1:]), *widths, examples.outputs]
+    layers: list[nn.Module] = [nn.Flatten()] if examples.inputs.ndim > 2 else []
+    with _seeded(seed):
+        for fan_in, fan_out in pairwise(sizes):
+            layers += [nn.Linear(fan_in, fan_out, bias, dtype=torch.float64), make_activation()]
+    model = nn.Sequential(*layers[:-1])
+    _load_checkpoint(model, checkpoint)
+
+    def pair(part: Examples) -> tuple[Tensor, Tensor]:
+        inputs, targets = part.tensors()
+        return inputs.double(), targets if part.classes else targets.reshape(len(targets), -1)
+
+    return ModelLoss(
+        model,
+        nn.CrossEntropyLoss() if examples.classes else nn.MSELoss(),
+        pair(train),
+        weight_decay=weight_decay,
+        holdout=pair(held) if held else None,
+    )
+
+
+def linear_autoencoder(
+    inputs: int = 4,
+    hidden: int = 2,
+    weight_decay: float = 0.0,
+    *,
+    checkpoint: str | None = None,
+    seed: int = 0,
+) -> ModelLoss:
+    """Baldi and Hornik's problem, on data whose covariance is diag(1, …, inputs).
+
+    There are no biases. Squared error is summed over outputs and averaged over examples.
+    """
+    _check_width("inputs", inputs)
+    _check_width("hidden", hidden)
+    axes = (inputs * torch.arange(1, inputs + 1, dtype=torch.float64, device="cpu")).sqrt().diag()
+    examples = torch.cat([axes, -axes])
+    with _seeded(seed):
+        model = nn.Sequential(
+            nn.Linear(inputs, hidden, bias=False, dtype=torch.float64),
+            nn.Linear(hidden, inputs, bias=False, dtype=torch.float64),
+        )
+    _load_checkpoint(model, checkpoint)
+    return ModelLoss(model, _squared_error, (examples, examples), weight_decay=weight_decay)
+
+
+def own_model(
+    model: nn.Module,
+    data: Any,
+    loss: str | LossFunction = "auto",
+    weight_decay: float = 0.0,
+    *,
+    batch_loss: LossFunction | None = None,
+    parameters: Sequence[str] | None = None,
+    target: str | None = None,
+    task: str = "auto",
+    ignore: Sequence[str] = (),
+    standardize: bool = False,
+    holdout: float = 0.0,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    checkpoint: str | None = None,
+) -> ModelLoss:
+    """The user's model, on a named data set or file, or on anything that `ModelLoss` takes.
+
+    Data is not standardised unless asked, since a checkpoint expects what it was trained on.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must build a torch.nn.Module, not {type(model).__name__}")
+    if checkpoint is not None:
+        model = copy_module(model)
+        _load_checkpoint(model, checkpoint)
+    held = None
+    if isinstance(data, str | Path):
+        if task == "auto" and isinstance(loss, str) and loss in LOSSES:
+            task = "regression" if loss == "mse" else "classification"
+        examples = load_examples(
+            data, target=target, task=task, ignore=ignore, encoding=encoding, decimal=decimal
+        )
+        train, rest = examples.split(holdout, standardize)
+        data, held = train.tensors(), rest.tensors() if rest else None
+        if loss == "auto":
+            loss = "cross_entropy" if examples.classes else "mse"
+    elif holdout or standardize:
+        raise ValueError("holdout and standardize need data to be a named data set or a file")
+    elif loss == "auto" and batch_loss is None:
+        raise ValueError(f"with data that is not a file, set loss to one of: {', '.join(LOSSES)}")
+    return ModelLoss(
+        model,
+        None if batch_loss else _named_loss(loss) if isinstance(loss, str) else loss,
+        data,
+        weight_decay=weight_decay,
+        batch_loss=batch_loss,
+        parameters=parameters,
+        holdout=held,
+    )
+
+
+class _Elementwise(nn.Module):
+    """Shapes the targets like the outputs: `(N,)` against `(N, 1)` would silently broadcast."""
+
+    def __init__(self, loss: nn.Module) -> None:
+        super().__init__()
+        self.loss = loss
+        self.__name__ = type(loss).__name__
+
+    def forward(self, outputs: Tensor, targets: Tensor) -> Any:
+        if outputs.numel() != targets.numel():
+            raise ValueError(
+                f"the model gives {outputs[0].numel()} outputs for each example, "
+                f"but the data has {targets[0].numel()} targets"
+            )
+        return self.loss(outputs, targets.reshape(outputs.shape).to(outputs.dtype))
+
+
+def _named_loss(name: str) -> nn.Module:
+    loss = _choose("loss", name, LOSSES)()
+    return loss if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss) else _Elementwise(loss)
+
+
+def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
+    return (outputs - targets).square().sum(1).mean()
+
+
+def _load_checkpoint(model: nn.Module, checkpoint: str | None) -> None:
+    if checkpoint is None:
+        return
+    path = Path(checkpoint).expanduser()
+    if not path.is_file():
+        raise ValueError(f"checkpoint {path} does not exist")
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, OSError) as error:
+        raise ValueError(
+            f"checkpoint {path} is damaged or holds more than tensors, and is never unpickled; "
+            "save it with torch.save(model.state_dict(), path)"
+        ) from error
+    if isinstance(state, Mapping):
+        nested = (state[key] for key in _CHECKPOINT_KEYS if isinstance(state.get(key), Mapping))
+        state = next(nested, state)
+    if not isinstance(state, Mapping):
+        raise ValueError(f"checkpoint {path} holds a {type(state).__name__}, not a state_dict")
+    # DataParallel and torch.compile put a prefix on every name.
+    for prefix in ("module.", "_orig_mod."):
+        if set(state) != set(model.state_dict()):
+            state = {str(name).removeprefix(prefix): value for name, value in state.items()}
+    try:
+        model.load_state_dict(state)
+    except RuntimeError as error:
+        reason = " ".join(str(error).partition(":")[2].split())
+        raise ValueError(f"checkpoint {path} does not fit the model: {reason}") from error
+
+
+def _choose(
+    key: str, name: str, choices: Mapping[str, Callable[[], nn.Module]]
+) -> Callable[[], nn.Module]:
+    if str(name).lower() not in choices:
+        raise ValueError(f"{key} must be one of {', '.join(choices)}, not {name!r}")
+    return choices[name.lower()]
+
+
+def _check_width(key: str, width: Any) -> None:
+    if not isinstance(width, int) or isinstance(width, bool) or width < 1:
+        raise ValueError(f"{key} must be a whole number of units, at least 1, not {width!r}")
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Layers draw their first weights from torch's global generator, which is put back after."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        torch.default_generator.manual_seed(seed)
+        yield
