@@ -1,0 +1,66 @@
+"""What the HTML pages are made of: templates, sortable tables and embedded figures."""
+
+import base64
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ddcid_torch.landscape.formats.files import write_text
+from ddcid_torch.report import wording
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are text. The page sorts a column by the numbers in it, and shows a page at a time.
+
+    `filter_column` gets a menu of its values, and `links` maps a first cell to an address.
+    """
+
+    headings: list[str]
+    rows: list[list[str]]
+    text_columns: list[int] = field(default_factory=list)
+    filter_column: int | None = None
+    links: dict[str, str] = field(default_factory=dict)
+    page_size: int = 50
+
+
+@dataclass(frozen=True)
+class Plate:
+    """A picture on a page: `source` is its data URI, or `None` if `caption` says why not."""
+
+    name: str
+    title: str
+    caption: str
+    source: str | None
+
+
+def plate(name: str, title: str, caption: str, draw: Callable[[], "Figure"]) -> Plate:
+    from ddcid_torch.report.plots.style import encoded
+
+    try:
+        svg = encoded(draw(), "svg", dpi=200, metadata={"Date": None})
+    except Exception as error:
+        # Drawing can call the user's potential, whose failure must not cost them the report.
+        return Plate(name, title, f"This could not be drawn: {error!r}", None)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return Plate(name, title, caption, source)
+
+
+def write_page(path: Path, template: str, **context: Any) -> Path:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ddcid_torch.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters["grouped"] = "{:,}".format
+    write_text(path, environment.get_template(template).render(wording=wording, **context))
+    return path

@@ -1,0 +1,27 @@
+"""Pictures of a landscape. Each returns a Matplotlib figure, or draws into a given `ax`."""
+
+from ddcid_torch.report.plots.curves import discovery_curve, path_profile, spectra
+from ddcid_torch.report.plots.disconnectivity import disconnectivity_graph
+from ddcid_torch.report.plots.networks import network
+from ddcid_torch.report.plots.plane import (
+    auxiliary_level_sets,
+    inertia_regions,
+    level_sets,
+    point_map,
+    walker_trail,
+)
+from ddcid_torch.report.trail import Trail
+
+__all__ = [
+    "Trail",
+    "auxiliary_level_sets",
+    "disconnectivity_graph",
+    "discovery_curve",
+    "inertia_regions",
+    "level_sets",
+    "network",
+    "path_profile",
+    "point_map",
+    "spectra",
+    "walker_trail",
+]

@@ -1,0 +1,106 @@
+"""One look for every picture, set on each figure and never in Matplotlib's global state."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.figure import Figure
+
+from ddcid_torch.landscape.landscape import Landscape
+
+# Okabe and Ito's palette, which every kind of colour vision can tell apart.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+SKY, PURPLE, INK, GREY = "#56B4E9", "#CC79A7", "#22272E", "#8B939C"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
+
+SIZE = (6.4, 4.4)
+SMALL, NORMAL = 8, 10
+# More marks than this go into a vector file as a bitmap, which keeps the file small.
+MOST_VECTOR_MARKS = 1000
+
+
+class NotebookFigure(Figure):
+    """A figure that shows itself in a notebook, as those made through pyplot do."""
+
+    def _repr_png_(self) -> bytes:
+        return encoded(self, "png", dpi=110)
+
+
+def encoded(figure: Figure, format: str, **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=format, **options)
+    return buffer.getvalue()
+
+
+def canvas(ax: Axes | None, size: tuple[float, float] = SIZE) -> tuple[Figure, Axes]:
+    """The figure and axes to draw in: the caller's, or new ones."""
+    if ax is None:
+        ax = NotebookFigure(figsize=size, layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=SMALL + 1)
+    figure = ax.figure.figure
+    assert isinstance(figure, Figure)
+    return figure, ax
+
+
+def label(ax: Axes, x: str, y: str, title: str = "") -> None:
+    """Users' names pass through here, so a dollar sign is never read as mathematics."""
+    ax.set_xlabel(x, fontsize=NORMAL, parse_math=False)
+    ax.set_ylabel(y, fontsize=NORMAL, parse_math=False)
+    ax.set_title(title, fontsize=NORMAL, loc="left", parse_math=False)
+
+
+def value_label(landscape: Landscape) -> str:
+    description = landscape.problem.description
+    if "atoms" in description:
+        return "energy g"
+    return "loss g" if "weight_decay" in description else "value g"
+
+
+def say_empty(ax: Axes, message: str) -> None:
+    ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", va="center", color=GREY)
+    ax.set(xticks=[], yticks=[])
+
+
+def legend_above(ax: Axes, handles: Sequence[Any] | None = None, **options: Any) -> None:
+    """A legend in one row between the title and the axes, where it can hide nothing."""
+    handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    if not handles:
+        return
+    ax.legend(
+        handles=handles,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=len(handles),
+        frameon=False,
+        fontsize=SMALL,
+        borderaxespad=0.2,
+        borderpad=0.1,
+        columnspacing=1.2,
+        handlelength=1.4,
+        handletextpad=0.4,
+        **options,
+    )
+    ax.set_title(ax.get_title("left"), fontsize=NORMAL, loc="left", pad=19, parse_math=False)
+
+
+def colour_bar(ax: Axes, colours: ScalarMappable, text: str, **options: Any) -> Colorbar:
+    bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.025, 0, 0.028, 1)), **options)
+    bar.set_label(text, fontsize=NORMAL, parse_math=False)
+    bar.ax.tick_params(labelsize=SMALL)
+    return bar
+
+
+def mark_area(count: int, largest: float = 40.0) -> float:
+    """A marker area, in square points, at which `count` marks stay apart."""
+    return min(largest, max(1.5, 60 * largest / max(count, 1)))
+
+
+def value_range(low: float, high: float) -> tuple[float, float]:
+    """The range itself, or a wider one where a picture would only magnify rounding error."""
+    if high - low > 1e-9 * abs(high) + 1e-18:
+        return low, high
+    return low, low + (abs(low) / 10 if abs(low) > 1e-18 else 1.0)

@@ -1,0 +1,110 @@
+"""What the jobs of a sweep found, against the swept keys."""
+
+import itertools
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from ddcid_torch.report import wording
+from ddcid_torch.report.jobs import Job, Sweep, natural
+from ddcid_torch.report.plots import style
+
+_PANELS = {
+    "minima": "minima found",
+    "saddles": "saddles found",
+    "best value": "lowest minimum",
+    "barrier": "barrier out of the lowest minimum",
+}
+_MARKERS = "osD^v"
+_MOST_TICKS = 12
+
+
+def sweep_panels(sweep: Sweep) -> Figure:
+    """The key with the most values runs across, and the other keys choose the colour."""
+    across = max(sweep.settings or sweep.keys, key=lambda k: len(sweep.grouped([k])), default=None)
+    others = [key for key in sweep.settings if key != across]
+    columns = [sweep.jobs] if across is None else list(sweep.grouped([across]).values())
+    levels = ["all"] if across is None else [level for (level,) in sweep.grouped([across])]
+    series = sweep.grouped(others)
+    # A line would suggest an order that names and seeds do not have.
+    ordered = across != "seed" and all(len(natural(level)) > 1 for level in levels)
+    looks = list(zip(series, itertools.cycle(style.PALETTE), itertools.cycle(_MARKERS)))
+
+    figure = style.NotebookFigure(figsize=(11, 6.6), layout="constrained")
+    for ax, (measure, name) in zip(figure.subplots(2, 2).flat, _PANELS.items(), strict=True):
+        style.canvas(ax)
+        style.label(ax, across or "jobs", name)
+        for position, (setting, colour, marker) in enumerate(looks):
+            members = {job.name for job in series[setting]}
+            cells = [[job for job in column if job.name in members] for column in columns]
+            shift = (position - (len(series) - 1) / 2) * min(0.12, 0.6 / len(series))
+            _draw_series(ax, cells, measure, shift, colour, marker, ordered)
+        _finish(ax, levels, whole=measure in ("minima", "saddles"))
+    if others:
+        keys = [Line2D([], [], color=colour, marker=marker) for _, colour, marker in looks]
+        names = [wording.shortened(", ".join(setting), 40) for setting in series]
+        legend = figure.legend(
+            keys,
+            names,
+            title=", ".join(others),
+            loc="outside upper center",
+            ncols=min(len(keys), 6),
+            frameon=False,
+        )
+        for text in (legend.get_title(), *legend.get_texts()):
+            text.set_parse_math(False)
+    return figure
+
+
+def _draw_series(
+    ax: Axes,
+    cells: list[list[Job]],
+    measure: str,
+    shift: float,
+    colour: str,
+    marker: str,
+    ordered: bool,
+) -> None:
+    medians = []
+    for column, jobs in enumerate(cells):
+        values = [value for job in jobs if (value := job.measures[measure]) is not None]
+        medians.append(np.median(values) if values else math.nan)
+        if len(values) > 1:
+            x = column + shift
+            ax.plot([x, x], [min(values), max(values)], color=colour, linewidth=1, alpha=0.6)
+            ax.plot([x] * len(values), values, ".", color=colour, markersize=6, alpha=0.5)
+    ax.plot(
+        np.arange(len(cells)) + shift,
+        medians,
+        color=colour,
+        marker=marker,
+        markersize=6,
+        linewidth=1.3,
+        linestyle="-" if ordered else "",
+    )
+
+
+def _finish(ax: Axes, levels: list[str], whole: bool) -> None:
+    values = np.concatenate([np.zeros(0), *(np.asarray(line.get_ydata()) for line in ax.lines)])
+    values = values[np.isfinite(values)]
+    if len(values) == 0:
+        style.say_empty(ax, "None is known")
+    elif whole:
+        ax.set_ylim(0, 1.08 * max(values.max(), 1))
+        ax.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    else:
+        ax.ticklabel_format(axis="y", useOffset=False)
+        low, high = style.value_range(values.min(), values.max())
+        ax.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+    ticks = range(0, len(levels), math.ceil(len(levels) / _MOST_TICKS) or 1)
+    names = [wording.shortened(levels[tick], 20) for tick in ticks]
+    ax.set_xticks(ticks, names, parse_math=False)
+    if len(names) * max(map(len, names), default=0) > 55:
+        for name in ax.get_xticklabels():
+            name.set(rotation=30, horizontalalignment="right", rotation_mode="anchor")
+    ax.set_xlim(-0.5, max(len(levels), 1) - 0.5)
+    ax.grid(axis="y", linewidth=0.4, alpha=0.5)

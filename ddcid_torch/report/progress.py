@@ -1,0 +1,162 @@
+"""What a run says on the terminal: its progress, and its summary at the end."""
+
+import os
+import shlex
+import time
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.table import Table
+from rich.text import Text
+
+from ddcid_torch.explorer.events import Event, Progress, RunFinished, RunStarted
+from ddcid_torch.landscape.formats.tables import connection_ends, metric_names
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.report import wording
+
+__all__ = ["ProgressDisplay", "print_summary"]
+
+# Seconds between plain lines. The gap grows with the run, to keep a night's log short.
+_SHORTEST_GAP, _LONGEST_GAP = 3.0, 60.0
+_ROWS_OF_A_KIND = 8
+# Wide enough that a table in a log file is never squeezed.
+_FILE_WIDTH = 1000
+
+
+class ProgressDisplay:
+    """A callback that shows progress on standard error: live on a terminal, else as lines."""
+
+    def __init__(self) -> None:
+        self._console = _console(stderr=True)
+        self._spinner = Spinner("dots", style="cyan")
+        self._live: Live | None = None
+        self._started = self._next_line = 0.0
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, Progress):
+            if self._live is None and time.monotonic() >= self._next_line:
+                self._print_line(event.landscape)
+        elif isinstance(event, RunStarted):
+            self._start(event.landscape)
+        elif isinstance(event, RunFinished):
+            if self._live is None:
+                self._print_line(event.landscape)
+            else:
+                self._live.stop()
+                self._live = None
+
+    def _start(self, landscape: Landscape) -> None:
+        self._started = time.monotonic()
+        self._next_line = self._started + _SHORTEST_GAP
+        problem = landscape.problem
+        _say(self._console, f"Exploring {problem.name}, {wording.counted(problem.dim, 'variable')}")
+        if self._console.is_terminal and not self._console.is_dumb_terminal:
+            # Rich redraws from its own thread, so the clock runs on through a long tick.
+            self._live = Live(
+                console=self._console,
+                get_renderable=lambda: self._panel(landscape),
+                transient=True,
+                redirect_stdout=Console().is_terminal,
+            )
+            self._live.start()
+
+    def _panel(self, landscape: Landscape) -> Spinner:
+        self._spinner.update(text=Text(self._status(landscape)))
+        return self._spinner
+
+    def _print_line(self, landscape: Landscape) -> None:
+        now = time.monotonic()
+        self._next_line = now + min(max(_SHORTEST_GAP, (now - self._started) / 60), _LONGEST_GAP)
+        _say(self._console, self._status(landscape))
+
+    def _status(self, landscape: Landscape) -> str:
+        clock = wording.duration(time.monotonic() - self._started)
+        if limit := landscape.settings.get("max_seconds"):
+            clock += f" of {limit:g} s"
+        parts = [
+            clock,
+            wording.counted(landscape.stats.attempts, "attempt"),
+            wording.counted(landscape.count(0), "minimum"),
+            wording.counted(landscape.count(1), "saddle"),
+        ]
+        if landscape.best is not None:
+            parts.append(f"best {landscape.best.value:.9g}")
+        return " | ".join(parts)
+
+
+def print_summary(landscape: Landscape, folder: str | os.PathLike[str] | None = None) -> None:
+    """Print the lowest points, why the run stopped, its coverage, and where its files are."""
+    console, stats, coverage = _console(stderr=False), landscape.stats, landscape.coverage
+    _say(
+        console,
+        f"\n{landscape.problem.name}: {wording.found(landscape)}, from "
+        f"{wording.counted(stats.attempts, 'attempt')} in {wording.duration(stats.seconds)}",
+        "bold",
+    )
+    lowest = landscape.minima[:_ROWS_OF_A_KIND] + landscape.saddles[:_ROWS_OF_A_KIND]
+    if points := lowest or landscape.points[:_ROWS_OF_A_KIND]:
+        console.print(_table(landscape, points, console))
+    if not all(point.inertia.complete for point in points):
+        _say(console, wording.PARTIAL_INERTIA)
+    _say(console, f"Stopped: {landscape.stop_reason}. {landscape.stop_reason.message}")
+    _say(console, f"Coverage of minima (an estimate): {wording.coverage(coverage.minima)}")
+    _say(console, f"Coverage of saddles (an estimate): {wording.coverage(coverage.saddles)}")
+    if stats.failures:
+        causes = sorted(stats.failures.items(), key=lambda failure: -failure[1])
+        _say(
+            console,
+            f"Failed searches: {sum(stats.failures.values()):,} of {stats.searches:,} "
+            f"({', '.join(f'{cause} {count:,}' for cause, count in causes)})",
+        )
+    for note in landscape.notes:
+        _say(console, f"Note: {note}", "yellow")
+    if folder is not None:
+        _say(console, f"Folder: {folder}")
+        if (report := Path(folder, "report.html")).is_file():
+            _say(console, f"Report: {report}")
+        if Path(folder, "tensorboard").is_dir():
+            _say(console, f"TensorBoard: tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def _table(landscape: Landscape, points: list[CriticalPoint], console: Console) -> Table:
+    ends, metrics = connection_ends(landscape), metric_names(points)
+    table = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
+    for heading in ("id", "kind", "value", "inertia +/0/-", "visits", "joins", *metrics):
+        # A number cut short by a narrow terminal would be a wrong number.
+        table.add_column(
+            _printable(console, heading),
+            justify="left" if heading == "kind" else "right",
+            overflow="fold",
+        )
+    for point in points:
+        table.add_row(
+            str(point.id),
+            wording.kind(point.index),
+            f"{point.value:.9g}",
+            wording.inertia(point.inertia).replace(" ", ""),
+            f"{point.visits:,}",
+            wording.joins(ends.get(point.id, [])),
+            *(f"{point.metrics[name]:.4g}" if name in point.metrics else "" for name in metrics),
+        )
+    return table
+
+
+def _console(stderr: bool) -> Console:
+    console = Console(stderr=stderr, force_jupyter=False)
+    if not console.is_terminal:
+        console.width = _FILE_WIDTH
+    return console
+
+
+def _say(console: Console, line: str, style: str | None = None) -> None:
+    """Print without wrapping, so that a path or a command can be copied."""
+    console.print(_printable(console, line), style=style, soft_wrap=True)
+
+
+def _printable(console: Console, text: str) -> Text:
+    """Users' text as text: never markup, and never beyond the stream's encoding."""
+    return Text(text.encode(console.encoding, "replace").decode(console.encoding))

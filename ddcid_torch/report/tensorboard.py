@@ -1,0 +1,242 @@
+"""A run, live in TensorBoard."""
+
+import math
+import os
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from ddcid_torch.explorer.events import (
+    DiffusionSwitched,
+    Event,
+    PointFound,
+    Progress,
+    RunFinished,
+    RunStarted,
+    WalkerStepped,
+)
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.potentials.base import Potential
+from ddcid_torch.report.gallery import Picture, pictures
+
+__all__ = ["TensorBoardLog"]
+
+_FLUSH_SECONDS = 1.0
+
+# The trace may hold this many steps at once, and then gain this many a second. The rate has
+# halved after the third figure, in seconds, and falls on, so that a night's log stays small.
+_TRACE_BURST, _TRACE_RATE, _TRACE_HALVES_AFTER = 2000, 200.0, 120.0
+
+_PICTURES = ("disconnectivity_graph", "discovery_curve", "network", "level_sets")
+_FIRST_PICTURE_SECONDS = 3.0
+# The share of a run's time that pictures may take.
+_PICTURE_SHARE = 0.025
+
+
+class TensorBoardLog:
+    """A callback that writes TensorBoard's event files into `folder`."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self._run: _RunLog | None = None
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, RunStarted):
+            self._run = _RunLog(self.folder, event.landscape, event.potential)
+        elif self._run is None:
+            return
+        elif isinstance(event, WalkerStepped | DiffusionSwitched):
+            self._run.trace(event)
+        elif isinstance(event, PointFound | Progress):
+            self._run.count()
+            if isinstance(event, Progress):
+                self._run.draw_if_due()
+        elif isinstance(event, RunFinished):
+            run, self._run = self._run, None
+            run.finish()
+
+
+class _Counts(NamedTuple):
+    attempts: int
+    best: float | None
+    minima: int
+    saddles: int
+
+    @staticmethod
+    def of(landscape: Landscape) -> "_Counts":
+        best = None if landscape.best is None else landscape.best.value
+        return _Counts(landscape.stats.attempts, best, landscape.count(0), landscape.count(1))
+
+
+class _RunLog:
+    """The run's thread queues what is to be written, and a thread of ours writes it each second,
+    so that nothing waits for the end of a long tick."""
+
+    def __init__(self, folder: Path, landscape: Landscape, potential: Potential) -> None:
+        from ddcid_torch.report.event_file import EventFile, last_steps
+
+        self._landscape, self._started = landscape, time.monotonic()
+        self._easel = _Easel(landscape, potential)
+        # After a kill the store is a little behind the log. Curves go on from where the log ends.
+        logged = last_steps(folder)
+        self._last_traced = logged.get("trace", -1)
+        self._trace_shift: int | None = None
+        self._attempts_shift = max(0, logged.get("landscape", 0) - landscape.stats.attempts)
+        self._tracing, self._traced = True, 0
+        self._latest = self._queued = _Counts.of(landscape)
+        self._written: _Counts | None = self._latest if "landscape" in logged else None
+
+        self._file = EventFile(folder)
+        if "_hparams_" not in logged:
+            self._file.settings({**landscape.settings, "problem": landscape.problem.description})
+        self._file.flush()
+        self._queue: deque[Callable[[], None]] = deque()
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._write_until_done, daemon=True)
+        self._thread.start()
+
+    def trace(self, event: WalkerStepped | DiffusionSwitched) -> None:
+        """Over its allowance, the trace skips whole searches, so that each one shown is whole."""
+        if self._trace_shift is None:
+            self._trace_shift = max(0, self._last_traced + 1 - event.step)
+        step = event.step + self._trace_shift
+        if isinstance(event, DiffusionSwitched):
+            if self._tracing:
+                text = f"noise **{'on' if event.active else 'off'}**: {event.reason}"
+                self._put(partial(self._file.text, step, time.time(), "diffusion/events", text))
+            return
+        if event.first:
+            age = (time.monotonic() - self._started) / _TRACE_HALVES_AFTER
+            allowed = _TRACE_BURST + _TRACE_RATE * _TRACE_HALVES_AFTER * math.log1p(age)
+            self._tracing = self._traced < allowed
+        if self._tracing:
+            self._traced += 1
+            self._put(partial(self._file.scalars, step, time.time(), _trace_scalars(event)))
+
+    def count(self) -> None:
+        """Queue a change once the attempts have grown by 1%. The writer samples the rest."""
+        latest, queued = _Counts.of(self._landscape), self._queued
+        if latest[1:] != queued[1:] and latest.attempts > 1.01 * queued.attempts:
+            self._queued = latest
+            self._put(partial(self._write_counts, latest))
+        self._latest = latest
+
+    def draw_if_due(self) -> None:
+        if self._easel.is_due():
+            self._show(self._easel.next_picture())
+
+    def finish(self) -> None:
+        try:
+            self.count()
+            for drawing in self._easel.stale_pictures():
+                self._show(drawing)
+        finally:
+            self._done.set()
+            self._thread.join()
+
+    def _show(self, drawing: tuple[str, bytes] | None) -> None:
+        if drawing is not None:
+            name, png = drawing
+            step = self._latest.attempts + self._attempts_shift
+            self._put(partial(self._file.image, step, time.time(), f"pictures/{name}", png))
+
+    def _put(self, write: Callable[[], None]) -> None:
+        if not self._done.is_set():
+            self._queue.append(write)
+
+    def _write_until_done(self) -> None:
+        try:
+            while not self._done.wait(_FLUSH_SECONDS):
+                self._write()
+            self._write()
+        except OSError as error:
+            # The log is only a view of the run, and not worth ending it for.
+            self._done.set()
+            warnings.warn(f"TensorBoard's log stops here: {error}", stacklevel=1)
+
+    def _write(self) -> None:
+        for _ in range(len(self._queue)):
+            self._queue.popleft()()
+        self._write_counts(self._latest)
+        self._file.flush()
+
+    def _write_counts(self, counts: _Counts) -> None:
+        last = self._written
+        if last is None or (
+            counts != last
+            and counts.attempts >= last.attempts
+            and counts.minima + counts.saddles >= last.minima + last.saddles
+        ):
+            self._written = counts
+            values = {f"landscape/{name}": getattr(counts, name) for name in counts._fields[1:]}
+            self._file.scalars(counts.attempts + self._attempts_shift, time.time(), values)
+
+
+def _trace_scalars(step: WalkerStepped) -> dict[str, float | None]:
+    positive, zero, negative = step.inertia or (None, None, None)
+    return {
+        "trace/g": step.value,
+        "trace/G": step.auxiliary,
+        "trace/log10_G": math.log10(step.auxiliary) if step.auxiliary > 0 else None,
+        "inertia/positive": positive,
+        "inertia/zero": zero,
+        "inertia/negative": negative,
+        "diffusion/active": float(step.diffusing),
+    }
+
+
+class _Easel:
+    """Draws the main pictures in turn, and waits after each in proportion to what it cost."""
+
+    def __init__(self, landscape: Landscape, potential: Potential) -> None:
+        self._landscape, self._potential = landscape, potential
+        self._started = time.monotonic()
+        self._due = self._started + _FIRST_PICTURE_SECONDS
+        self._pictures: deque[Picture] | None = None
+        self._drawn_at: dict[str, tuple[int, ...]] = {}
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due and self._landscape.count() > 0
+
+    def next_picture(self) -> tuple[str, bytes] | None:
+        stale = self._stale()
+        begun = time.monotonic()
+        drawing = self._draw(stale[0]) if stale else None
+        now = time.monotonic()
+        self._due = now + max((now - begun) / _PICTURE_SHARE, (now - self._started) / 40)
+        return drawing
+
+    def stale_pictures(self) -> list[tuple[str, bytes] | None]:
+        return [self._draw(picture) for picture in self._stale()]
+
+    def _stale(self) -> list[Picture]:
+        """The pictures that no longer show the landscape as it is, the longest waiting first."""
+        if self._pictures is None:
+            every = {p.name: p for p in pictures(self._landscape, self._potential)}
+            self._pictures = deque(every[name] for name in _PICTURES if name in every)
+        return [p for p in self._pictures if self._drawn_at.get(p.name) != self._state(p)]
+
+    def _state(self, picture: Picture) -> tuple[int, ...]:
+        landscape = self._landscape
+        attempts = landscape.stats.attempts * (picture.name == "discovery_curve")
+        return landscape.count(), len(landscape._connections), attempts
+
+    def _draw(self, picture: Picture) -> tuple[str, bytes] | None:
+        from ddcid_torch.report.plots.style import encoded
+
+        assert self._pictures is not None
+        self._pictures.remove(picture)
+        try:
+            png = encoded(picture.draw(), "png", dpi=110)
+        except Exception as error:
+            # Drawing can call the user's potential at points where it fails.
+            warnings.warn(f"TensorBoard gets no {picture.name}: {error!r}", stacklevel=1)
+            return None
+        self._pictures.append(picture)
+        self._drawn_at[picture.name] = self._state(picture)
+        return picture.name, png

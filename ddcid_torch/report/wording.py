@@ -1,0 +1,86 @@
+"""The same facts in the same words, on the terminal, in pictures and in reports."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from ddcid_torch.curvature.inertia import Inertia
+from ddcid_torch.landscape.coverage import Estimate
+from ddcid_torch.landscape.landscape import Landscape
+
+_PLURALS = {"minimum": "minima", "search": "searches"}
+
+
+def counted(number: int, noun: str) -> str:
+    """`counted(1200, "minimum")` is "1,200 minima"."""
+    return f"{number:,} {noun if number == 1 else _PLURALS.get(noun, noun + 's')}"
+
+
+def kind(index: int) -> str:
+    return {0: "minimum", 1: "saddle"}.get(index, f"index-{index} point")
+
+
+def found(landscape: Landscape) -> str:
+    """Such as "6 minima, 7 saddles and 2 points of higher index"."""
+    minima, saddles = landscape.count(0), landscape.count(1)
+    parts = [counted(minima, "minimum"), counted(saddles, "saddle")]
+    if higher := landscape.count() - minima - saddles:
+        parts.append(f"{counted(higher, 'point')} of higher index")
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    minutes = int(seconds) // 60
+    if minutes < 60:
+        return f"{minutes} min {int(seconds) % 60} s"
+    return f"{minutes // 60} h {minutes % 60} min"
+
+
+def inertia(signs: Inertia) -> str:
+    """Positive, zero and negative counts, with "?" for those that are not known."""
+    return " / ".join("?" if count is None else str(count) for count in signs)
+
+
+PARTIAL_INERTIA = (
+    "Inertia marked ? is partial: the Lanczos route establishes the index, and does not count "
+    "all the other eigenvalues."
+)
+
+
+def joins(ends: list[int | None]) -> str:
+    """The ids of a saddle's two minima, with "out" for a side that reaches none in the region."""
+    return ", ".join("out" if end is None else str(end) for end in ends)
+
+
+def coverage(estimate: Estimate) -> str:
+    if not estimate.found:
+        return "none found, so there is no estimate"
+    if not estimate.unseen:
+        return f"{estimate.found:,} found, no sign of more"
+    # Rounded down, since 100% would claim that nothing is missing.
+    share = int(100 * estimate.fraction)
+    return f"{estimate.found:,} found, about {estimate.unseen:,.0f} unseen ({share}% seen)"
+
+
+def setting(value: Any) -> str:
+    """A setting as it would be typed on the command line."""
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, default=str, ensure_ascii=False, separators=(",", ":"))
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted names."""
+    flat = {}
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            flat.update(flattened(value, f"{prefix}{name}."))
+        else:
+            flat[f"{prefix}{name}"] = value
+    return flat
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
