@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ class Batches(nn.Module):
         self.is_table = joined is not None
         self.sizes = [sum(sizes)] if self.is_table else sizes
         self.rows = self.sizes[0]
-        """How many rows of a table go into a chunk."""
+        """The most rows of a table that go into a chunk."""
         self._count = 0
 
         def store(tensor: Tensor) -> _Slot:
@@ -77,19 +78,18 @@ class Batches(nn.Module):
 
         self._forms = map_tensors(store, [joined] if self.is_table else batches)
 
-    def __len__(self) -> int:
-        return len(self.chunk_sizes())
-
     def chunk_sizes(self) -> list[int]:
         if not self.is_table:
             return self.sizes
-        return [min(self.rows, self.sizes[0] - at) for at in range(0, self.sizes[0], self.rows)]
+        # Even chunks, as a lone last row would trip a model that calls `squeeze()`.
+        count = -(-self.sizes[0] // self.rows)
+        return [(self.sizes[0] + k) // count for k in range(count)]
 
     def __iter__(self) -> Iterator[Batch]:
         if not self.is_table or self.rows >= self.sizes[0]:
             return map(self._fill, self._forms)
-        table, starts = self._fill(self._forms[0]), range(0, self.sizes[0], self.rows)
-        return (take_rows(table, slice(start, start + self.rows)) for start in starts)
+        table, edges = self._fill(self._forms[0]), accumulate(self.chunk_sizes(), initial=0)
+        return (take_rows(table, slice(*span)) for span in pairwise(edges))
 
     def sample(self, most: int = _SAMPLE_ROWS) -> Batch:
         """The same few examples every time, from all over a table, or else the first batch."""

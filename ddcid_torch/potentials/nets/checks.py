@@ -1,21 +1,31 @@
 """Refuse a loss that has no landscape, and say why."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
+from ddcid_torch.potentials.autograd import Looped
 from ddcid_torch.potentials.nets.batches import Batch, Batches, tensors_in
 from ddcid_torch.potentials.nets.net import Net
 from ddcid_torch.potentials.nets.watch import Decisions, graph_nodes, kinks
 
 # Two evaluations may differ by this much, because a GPU adds in no fixed order.
 _REPEATABLE = 1e-12
+# A derivative is compared with a difference over a step so short that it seldom crosses a kink.
+_STEP = 1e-7
+_AGREEMENT = 1e-4
 
 
 def check_data(net: Net, data: Batches, name: str) -> Batch:
     """The model must run on the data, and give one number. Returns the batch that was tried."""
-    batch = data.sample(64)
     if net.scorer.batch_loss is None:
-        _check_pair(batch, name)
+        _check_pair(data.sample(2), name)
+    try:
+        net.call(net.weights.start, data.sample(2))
+    except Exception:  # A graph net, for one, needs all its rows. A real fault recurs below.
+        data.is_table = False
+    batch = data.sample(64)
     try:
         value = net.call(net.weights.start, batch)
     except Exception as error:
@@ -67,11 +77,42 @@ def check_loss(net: Net, batch: Batch, original: nn.Module) -> list[str]:
                 "use batch_loss=lambda model, batch: ... and read them from its `model`"
             )
         if value.requires_grad and torch.autograd.grad(value, x, materialize_grads=True)[0].any():
-            return kinks(value) + decisions.names
+            return [*kinks(value), *decisions.names]
     raise ValueError(
         "the loss does not depend on the trainable parameters: its gradient is zero or cut. Look "
         "for detach(), no_grad(), argmax or NumPy, or for chosen parameters that are never used"
     )
+
+
+def check_derivatives(net: Net, batch: Batch) -> bool:
+    """The gradient must be that of the value. Returns whether autograd's Hessian is right too."""
+    route = Looped(partial(net.loss, batch=batch))
+    first, second = [], []
+    for seed in range(3):
+        x, direction = net.weights.probe(seed), net.weights.probe(seed + 3)
+        direction = direction / direction.norm()
+        values, gradients = route.gradient(
+            torch.stack([x + _STEP * direction, x - _STEP * direction])
+        )
+        if not (values.isfinite().all() and gradients.isfinite().all()):
+            continue
+        slope, change = ((pair[0] - pair[1]) / (2 * _STEP) for pair in (values, gradients))
+        rounding = 100 * torch.finfo(x.dtype).eps / _STEP
+        gradient = gradients.mean(0)
+        allowed = _AGREEMENT * gradient.norm() + rounding * values[0].abs()
+        first.append(bool((slope - gradient @ direction).abs() <= allowed))
+        try:
+            product = route.operator(x[None])(direction[None])[0]
+        except RuntimeError:  # Some layers have no second derivative.
+            return False
+        allowed = _AGREEMENT * change.norm() + rounding * gradient.norm()
+        second.append(bool((product - change).norm() <= allowed))
+    if first and not any(first):
+        raise ValueError(
+            "the loss's gradient is not the slope of its value, so it has no landscape. Look for "
+            "detach(), a straight-through estimator, gradient reversal or a backward hook"
+        )
+    return not second or any(second)
 
 
 def check_finite(value: Tensor, data: Batches) -> None:

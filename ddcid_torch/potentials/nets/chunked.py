@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ddcid_torch.potentials.autograd import Looped, Vectorised
 from ddcid_torch.potentials.base import Function
+from ddcid_torch.potentials.nets import differences
 from ddcid_torch.potentials.nets.batches import Batch, Batches
 from ddcid_torch.potentials.nets.net import Net
 from ddcid_torch.potentials.nets.shares import CHUNK_NUMBERS, cut, numbers_per_example
@@ -44,10 +45,14 @@ class ChunkedLoss(nn.Module):
         return value, gradient
 
     def hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if not self.net.twice_differentiable:
+            return *self.gradient(x), differences.hessian(self.gradient, x)
         value, gradient, hessian = self._total(x, self._hessian, max(self.at_once // x.shape[1], 1))
         return value, gradient, hessian
 
     def operator(self, x: Tensor) -> Function:
+        if not self.net.twice_differentiable:
+            return differences.operator(self.gradient, x)
         parts = x.split(self.at_once)
 
         def operators(part: Tensor) -> Iterator[Function]:
@@ -67,6 +72,8 @@ class ChunkedLoss(nn.Module):
     @cached_property
     def batches_points(self) -> bool:
         """Whether `vmap` takes the model."""
+        if not self.net.twice_differentiable:
+            return self._works(lambda term, x: Vectorised(term).gradient(x)[1])
         return self._works(lambda term, x: Vectorised(term).operator(x)(x))
 
     @cached_property

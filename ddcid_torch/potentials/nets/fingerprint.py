@@ -51,7 +51,7 @@ class Sketch(nn.Module):
         if self.shift_dim is not None:
             outputs = outputs - outputs.mean(self.shift_dim + 1, keepdim=True)
         terms = (outputs * self.weights).reshape(len(outputs), -1)
-        return F.pad(terms, (0, -terms.shape[1] % _FEATURES)).unflatten(1, (-1, _FEATURES)).sum(1)
+        return F.pad(terms, (0, -terms.shape[1] % _FEATURES)).view(len(terms), -1, _FEATURES).sum(1)
 
 
 class MlpProbe(nn.Module):

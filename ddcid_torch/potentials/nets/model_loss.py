@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -10,8 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from ddcid_torch.potentials.base import Function, Potential
+from ddcid_torch.potentials.nets import differences
 from ddcid_torch.potentials.nets.batches import read_batches
-from ddcid_torch.potentials.nets.checks import check_data, check_finite, check_loss
+from ddcid_torch.potentials.nets.checks import (
+    check_data,
+    check_derivatives,
+    check_finite,
+    check_loss,
+)
 from ddcid_torch.potentials.nets.chunked import ChunkedLoss
 from ddcid_torch.potentials.nets.description import describe
 from ddcid_torch.potentials.nets.fingerprint import Fingerprints
@@ -84,9 +91,10 @@ class ModelLoss(Potential):
         self.dim = len(start)
         batches = read_batches(data, start.device, "data")
         sample = check_data(net, batches, "data")
-        net.watch_precision(sample)
+        net.watch(sample)
         kinks = check_loss(net, sample, model)
         self.smooth = not kinks
+        net.twice_differentiable = check_derivatives(net, sample)
         self._loss = ChunkedLoss(net, batches, chunk_size)
         check_finite(self._loss(start), batches)
         self._holdout = None
@@ -97,6 +105,12 @@ class ModelLoss(Potential):
         self._chain = trace_chain(self._loss)
         self._network = closed_form(self._loss, self._chain, len(kinks)) if self._chain else None
         self.closed_form = self._network is not None
+        if not (net.twice_differentiable or self.closed_form):
+            warnings.warn(
+                "autograd's second derivative of this model is missing or wrong, so Hessians "
+                "come from differences of gradients: slower, and good to about 8 digits",
+                stacklevel=3,
+            )
         self._fingerprints = Fingerprints(self._loss, self._network)
         self._facts = describe(self._loss)
 
@@ -127,17 +141,23 @@ class ModelLoss(Potential):
             raise TypeError(f"expected a model or a state_dict, not {type(weights).__name__}")
         return self._loss.net.weights.join(state)
 
+    def hessian_error(self, dtype: torch.dtype) -> float:
+        exact = self.closed_form or self._loss.net.twice_differentiable
+        return 0.0 if exact else differences.relative_error(dtype)
+
     def start(self) -> Tensor:
         return self._loss.net.weights.start.clone()
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         return self._loss.net.weights.sample(count, generator)
 
+    @torch.inference_mode(False)
     def batch_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         own = self._own(x).detach()
         value, gradient = self._decayed(own, *(self._network or self._loss).gradient(own))
         return _like(value, x), _like(gradient, x)
 
+    @torch.inference_mode(False)
     def batch_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         own = self._own(x).detach()
         if self._network is None:
@@ -150,26 +170,31 @@ class ModelLoss(Potential):
         hessian.diagonal(dim1=1, dim2=2).add_(self.weight_decay)
         return _like(value, x), _like(gradient, x), _like(hessian, x)
 
+    @torch.inference_mode(False)
     def hessian_operator(self, x: Tensor) -> Function:
         operator = (self._network or self._loss).operator(self._own(x).detach())
 
+        @torch.inference_mode(False)
         def product(vectors: Tensor) -> Tensor:
             own = self._own(vectors).detach()
             return _like(operator(own).add(own, alpha=self.weight_decay), vectors)
 
         return product
 
+    @torch.inference_mode(False)
     def fingerprint(self, x: Tensor) -> Tensor:
         if self._own_fingerprint is not None:
             features = [torch.as_tensor(self._own_fingerprint(row), device=x.device) for row in x]
             return torch.stack(features).reshape(len(x), -1).detach().to(x.dtype)
         return _like(self._fingerprints(self._own(x).detach(), data_only=False), x)
 
+    @torch.inference_mode(False)
     def manifold_fingerprint(self, x: Tensor) -> Tensor:
         if self._own_fingerprint is not None:
             return self.fingerprint(x)
         return _like(self._fingerprints(self._own(x).detach(), data_only=True), x)
 
+    @torch.inference_mode(False)
     def align(self, x: Tensor, reference: Tensor) -> Tensor:
         """`x` with an MLP's hidden units reordered and flipped to lie nearest to `reference`."""
         if self._chain is None or not self._chain.activations:
@@ -195,7 +220,9 @@ class ModelLoss(Potential):
 
     def _own(self, x: Tensor) -> Tensor:
         start = self._loss.net.weights.start
-        return x.to(start) if isinstance(x, Tensor) else start.new_tensor(x)
+        if not isinstance(x, Tensor):
+            return start.new_tensor(x)
+        return x.to(start, copy=x.is_inference())
 
     def _decayed(self, x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         if not self.weight_decay:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ddcid_torch.potentials.nets.batches import Batch, map_tensors, tensors_in
-from ddcid_torch.potentials.nets.watch import OnePrecision
+from ddcid_torch.potentials.nets.watch import Mender
 from ddcid_torch.potentials.nets.weights import Weights
 
 LossFunction = Callable[[Any, Any], Tensor]
@@ -49,8 +49,10 @@ class Net(nn.Module):
         super().__init__()
         self.scorer = copy_module(scorer).double().requires_grad_(False)
         self.weights = Weights(self.scorer.model, names)
-        self.mixes_precision = True
-        """Whether the model makes floats of its own dtype. Assumed until it has been watched."""
+        self.needs_mending = True
+        """Whether `Mender` changes anything. Assumed until the model has been watched."""
+        self.twice_differentiable = True
+        """Whether autograd gives the right second derivatives."""
         self._home = self.weights.start.device
         for part in self.scorer.modules():
             if isinstance(part, nn.Embedding):
@@ -74,8 +76,8 @@ class Net(nn.Module):
         with ExitStack() as stack:
             stack.enter_context(_attributes_restored(self.scorer))
             stack.enter_context(_twice_differentiable(x))
-            if self.mixes_precision or (x.dtype, x.device) != (torch.float64, self._home):
-                stack.enter_context(OnePrecision(x))
+            if self.needs_mending or (x.dtype, x.device) != (torch.float64, self._home):
+                stack.enter_context(Mender(x))
             return torch.func.functional_call(self.scorer, weights, (batch,))
 
     def loss_and_outputs(self, x: Tensor, batch: Batch) -> tuple[Tensor, list[Tensor]]:
@@ -85,12 +87,12 @@ class Net(nn.Module):
             value = self.loss(x, batch)
         return value, [tensor for tensor in tensors_in(returned) if tensor.is_floating_point()]
 
-    def watch_precision(self, batch: Batch) -> None:
-        """Drop the cost of mending dtypes on every call, if there is nothing to mend."""
-        self.mixes_precision = False
-        with OnePrecision(self.weights.start) as watched:
+    def watch(self, batch: Batch) -> None:
+        """Drop the cost of mending every call, if there is nothing to mend."""
+        self.needs_mending = False
+        with Mender(self.weights.start) as watched:
             self.call(self.weights.start, batch)
-        self.mixes_precision = watched.needed
+        self.needs_mending = watched.needed
 
 
 @contextmanager
@@ -107,12 +109,15 @@ def _attributes_restored(module: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _twice_differentiable(x: Tensor) -> Iterator[None]:
-    """Fused attention and cuDNN's recurrent layers have no second derivative."""
+    """Fused attention and recurrent layers have no second derivative, or none that batches."""
     fast_path = torch.backends.mha.get_fastpath_enabled()
     with ExitStack() as stack:
         stack.callback(torch.backends.mha.set_fastpath_enabled, fast_path)
         torch.backends.mha.set_fastpath_enabled(False)
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        if x.dtype == torch.float32:
+            stack.callback(setattr, torch.backends.mkldnn, "enabled", torch.backends.mkldnn.enabled)
+            torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
         if x.is_cuda:
             stack.enter_context(torch.backends.cudnn.flags(enabled=False))
         yield

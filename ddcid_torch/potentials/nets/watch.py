@@ -1,4 +1,4 @@
-"""Learn what a model and its loss do, and mend their precision, by watching torch's calls."""
+"""Learn what a model and its loss do, and mend it, by watching torch's calls."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ _KINKS = {
 }
 _DECISIONS = {"gt", "ge", "lt", "le", "greater", "less", "argmax", "argmin", "argsort", "bool"}
 _CASTS = {"float", "half", "bfloat16", "double"}
+_LEGACY_TYPES = [(torch.FloatTensor,), ("torch.FloatTensor",)]
 _CLASS_LOSSES = {"cross_entropy", "nll_loss"}
 # The score above which each binary loss predicts a 1.
 _BINARY_LOSSES = {"binary_cross_entropy": 0.5, "binary_cross_entropy_with_logits": 0.0}
@@ -45,8 +46,11 @@ class Watcher(TorchFunctionMode):
         raise NotImplementedError
 
 
-class OnePrecision(TorchFunctionMode):
-    """Keeps all floats like `x`, despite `.float()`, `torch.zeros(...)` or captured tensors."""
+class Mender(TorchFunctionMode):
+    """Keeps all floats like `x`, despite `.float()`, `torch.zeros(...)` or captured tensors.
+
+    It also spells out weight normalisation, as torch's fused one has a wrong second derivative.
+    """
 
     def __init__(self, x: Tensor) -> None:
         super().__init__()
@@ -61,11 +65,17 @@ class OnePrecision(TorchFunctionMode):
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
         name = getattr(func, "__name__", "")
-        if name in _CASTS:
+        if name in _CASTS or (name == "type" and args[1:] in _LEGACY_TYPES):
             self.needed = True
             return args[0].to(self.dtype)
+        if name == "_weight_norm":
+            self.needed = True
+            return _weight_norm(*args, **kwargs or {})
         if name in ("finfo", "__set__"):
             return func(*args, **kwargs or {})
+        # Writing into a converted copy of `torch.Tensor(n)` would be lost.
+        if name == "__setitem__" and (converted := self._convert(args[0])) is not args[0]:
+            args[0].data = converted
         args, kwargs = map_tensors(self._convert, (args, kwargs or {}))
         args = tuple(map(self._retype, args))
         result = func(*args, **{key: self._retype(value) for key, value in kwargs.items()})
@@ -85,6 +95,12 @@ class OnePrecision(TorchFunctionMode):
             self.needed = True
             return self.dtype
         return value
+
+
+def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+    others = [k for k in range(v.dim()) if k != dim]
+    squares = v.square().sum(others, keepdim=True) if others else v.square()
+    return v * g / squares.sqrt()
 
 
 class Decisions(Watcher):

@@ -36,7 +36,9 @@ def _identity(z: Tensor, second: bool) -> Derivatives:
 
 
 def _tanh(z: Tensor, second: bool) -> Derivatives:
-    value = z.tanh()
+    # torch's float64 tanh is six times slower than its sigmoid.
+    value = (z + z).sigmoid_()
+    value = value.add_(value).sub_(z.new_ones(()))
     slope = torch.addcmul(z.new_ones(()), value, value, value=-1)
     return value, slope, (value * slope).mul_(-2) if second else None
 

@@ -44,7 +44,7 @@ class HessianAssembler:
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         network = self.network
-        count, spans = network.tiles(self.per_example)
+        count, spans = network.tiles(self.per_example, len(self.index) // 4)
         values, gradients = [], []
         hessian = x.new_empty(len(x), len(self.index))
         for part, out in zip(x.split(count), hessian.split(count), strict=True):
@@ -69,7 +69,7 @@ class HessianAssembler:
 
         def pull_back(matrix: Tensor, j: int) -> Tensor:
             pulled = torch.bmm(transposed(layers[j + 1]), matrix.flatten(2))
-            return pulled.unflatten(2, matrix.shape[2:]).mul_(sweep.slopes[j][:, :, None])
+            return pulled.view(len(pulled), -1, *matrix.shape[2:]).mul_(sweep.slopes[j][:, :, None])
 
         own = sweep.curvature.dense()
         for k in range(len(layers) - 1, -1, -1):

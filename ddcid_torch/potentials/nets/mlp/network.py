@@ -17,7 +17,7 @@ from ddcid_torch.potentials.nets.mlp.heads import Head, OutputCurvature
 from ddcid_torch.potentials.nets.sums import add_up, concatenate
 
 # Numbers in flight at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
-_CPU_TILE = 2**18
+_CPU_TILE = 2**19
 _LARGEST_TILE = 2**24
 # Matrix products over fewer examples than this are inefficient.
 _FEWEST_ROWS = 256
@@ -83,7 +83,7 @@ class Network(nn.Module):
         first, *later = self.layers(x)
         z = _affine(first, inputs)
         for activation, layer in zip(self.activations, later, strict=True):
-            z = _affine(layer, activation.function(z))
+            z = _affine(layer, activation.derivatives(z, second=False)[0])
         return z
 
     def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,7 +108,7 @@ class Network(nn.Module):
         kept = [list(sweeps(layers)) if fits else None for layers in groups]
 
         def product(vectors: Tensor) -> Tensor:
-            results = []
+            results: list[Tensor] = []
             for layers, known, part in zip(groups, kept, vectors.split(count), strict=True):
                 tangents = self.layers(part, tangent=True)
                 terms = (_hessian_times(layers, s, tangents) for s in known or sweeps(layers))
@@ -147,11 +147,15 @@ class Network(nn.Module):
             deltas.insert(0, pull.mul_(slope))
         return Sweep(value, inputs, slopes, bends, deltas, curvature)
 
-    def tiles(self, per_example: int) -> tuple[int, list[slice]]:
-        """How many points to take at once, and which spans of examples."""
+    def tiles(self, per_example: int, result: int = 0) -> tuple[int, list[slice]]:
+        """How many points to take at once, and which spans of examples.
+
+        Each span adds to `result` numbers a point, and must be long enough to be worth that.
+        """
         budget = _CPU_TILE if self.inputs.device.type == "cpu" else _LARGEST_TILE
         total = self.inputs.shape[1]
-        most = max(budget // per_example, min(_FEWEST_ROWS, _LARGEST_TILE // per_example), 1)
+        fewest = max(_FEWEST_ROWS, 16 * result // per_example)
+        most = max(budget // per_example, min(fewest, _LARGEST_TILE // per_example), 1)
         rows = -(-total // -(-total // most))
         spans = [slice(start, start + rows) for start in range(0, total, rows)]
         return max(budget // (per_example * rows), 1), spans

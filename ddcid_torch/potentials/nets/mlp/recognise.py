@@ -5,6 +5,7 @@ closed form must then reproduce the real model's value and gradient at random we
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,9 +25,7 @@ _LARGEST_OUTPUT = 8.0
 
 def trace_chain(loss: ChunkedLoss) -> Chain | None:
     x = loss.net.weights.probe(0, size=2.0).requires_grad_()
-    with LinearTrace() as trace:
-        loss.net.loss(x, loss.data.sample())
-    return find_chain(trace.trained(), x)
+    return find_chain(partial(loss.net.loss, x, loss.data.sample()), x)
 
 
 def closed_form(loss: ChunkedLoss, chain: Chain, kinks: int) -> Network | None:
@@ -39,7 +38,8 @@ def closed_form(loss: ChunkedLoss, chain: Chain, kinks: int) -> Network | None:
         return None
     inputs, z, at_zero, at_z = measured
     weights = loss.net.weights
-    probes, truths = [], []
+    probes: list[Tensor] = []
+    truths: list[Tensor] = []
     for head in _heads(z, at_zero, at_z):
         network = Network(chain.positions, chain.constants, activations, inputs, head, weights.dim)
         if not probes:
@@ -64,7 +64,7 @@ def _measure(loss: ChunkedLoss, depth: int) -> list[Tensor] | None:
         inputs = calls[0].input.detach().reshape(-1, calls[0].weight.shape[1])
         z = x.new_zeros(len(inputs), len(calls[-1].weight))
         z += torch.linspace(2, 1, z.shape[1], dtype=x.dtype, device=x.device)
-        slopes = []
+        slopes: list[Tensor] = []
         for leaf in (torch.zeros_like(z).requires_grad_(), z.clone().requires_grad_()):
             with LinearTrace(trace.steps, leaf):
                 value = share * loss.net.loss(x, batch)
@@ -99,7 +99,11 @@ def _heads(z: Tensor, at_zero: Tensor, at_z: Tensor) -> Iterator[Head]:
 
 def _snap(values: Tensor, exact: Tensor | float, scale: Tensor | float) -> Tensor:
     """Rounding in a hard label would act as label smoothing, and make a minimum far away."""
-    return torch.where((values - exact).abs() <= _ROUNDING * abs(scale), exact, values)
+    return torch.where(
+        (values - exact).abs() <= _ROUNDING * torch.as_tensor(scale, device=values.device).abs(),
+        exact,
+        values,
+    )
 
 
 def _tamed(network: Network, x: Tensor) -> Tensor:

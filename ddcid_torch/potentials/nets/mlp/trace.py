@@ -4,6 +4,7 @@ Nothing is read from the model's classes, so custom modules, functional activati
 `inputs @ weight + bias` are all seen alike.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -17,6 +18,8 @@ from ddcid_torch.potentials.nets.watch import Watcher
 
 _PRODUCTS = {"matmul", "__matmul__", "mm"}
 _SUMS = {"add", "__add__", "__radd__", "add_", "__iadd__"}
+# An activation is recognised by its values between these powers of ten, on both sides of zero.
+_FED_POWERS = (-1.0, 1.5)
 
 
 @dataclass
@@ -25,6 +28,8 @@ class LinearCall:
     weight: Tensor
     bias: Tensor | None
     output: Tensor
+    step: int = 0
+    """The step of the trace that gave `output`."""
 
 
 class LinearTrace(Watcher):
@@ -54,6 +59,7 @@ class LinearTrace(Watcher):
         call.output = result.clone()
         self.calls.append(call)
         self.steps += 1
+        call.step = self.steps
         if self.steps == self._replace and self._z is not None:
             result = self._z.reshape(result.shape).clone()
         self._latest = result
@@ -82,8 +88,11 @@ class Chain:
     """`None` stands for one with no entry in the table."""
 
 
-def find_chain(calls: list[LinearCall], x: Tensor) -> Chain | None:
-    """The layers behind `calls`, traced at an `x` whose entries all differ."""
+def find_chain(run: Callable[[], Any], x: Tensor) -> Chain | None:
+    """The layers that `run` calls with the weights `x`, whose entries must all differ."""
+    with LinearTrace() as trace:
+        run()
+    calls = trace.trained()
     if not calls or calls[0].input.requires_grad or any(c.weight.dim() != 2 for c in calls):
         return None
     if any(a.output.shape != b.input.shape for a, b in pairwise(calls)):
@@ -108,10 +117,20 @@ def find_chain(calls: list[LinearCall], x: Tensor) -> Chain | None:
     every = torch.cat([layer.flatten() for layer in positions])
     if len(every.unique()) < len(every):
         return None  # Tied weights.
-    return Chain(positions, constants, [_activation(a, b) for a, b in pairwise(calls)])
+    return Chain(positions, constants, [_activation(run, a, b) for a, b in pairwise(calls)])
 
 
-def _activation(before: LinearCall, after: LinearCall) -> Activation | None:
-    z, a = before.output.detach(), after.input.detach()
-    matches = (s for s in ACTIVATIONS if torch.allclose(s.function(z), a, rtol=1e-12, atol=1e-14))
-    return next(matches, None)
+def _activation(run: Callable[[], Any], before: LinearCall, after: LinearCall) -> Activation | None:
+    """Feed it chosen values: over the few that it happens to get, a ReLU may look linear."""
+    like = before.output
+    sizes = torch.logspace(_FED_POWERS[1], _FED_POWERS[0], like.numel(), device=like.device)
+    sizes = sizes.to(like).view(like.shape)
+    matches = list(ACTIVATIONS)
+    for z in (sizes, -sizes):
+        with LinearTrace(before.step, z) as trace:
+            run()
+        a = next((call.input for call in trace.calls if call.step == after.step), None)
+        if a is None or a.shape != z.shape:
+            return None
+        matches = [s for s in matches if torch.allclose(s.function(z), a, rtol=1e-12, atol=1e-13)]
+    return next(iter(matches), None)
