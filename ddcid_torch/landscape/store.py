@@ -47,7 +47,7 @@ def load(path: str | os.PathLike[str]) -> Landscape:
     try:
         return store_format.from_tables(tables)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"{file} is damaged: its tables do not fit together ({error})") from error
+        raise ValueError(f"{file} is damaged ({error})") from error
 
 
 def store_file(path: str | os.PathLike[str]) -> Path:
@@ -100,6 +100,9 @@ def explained(file: Path) -> Iterator[None]:
     """Turn SQLite's errors into ones that name the file and what to do."""
     try:
         yield
+    except UnicodeDecodeError as error:
+        # SQLite's own message quoted the damaged bytes.
+        raise ValueError(f"{file} is damaged") from error
     except sqlite3.DatabaseError as error:
         match getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF:
             case sqlite3.SQLITE_NOTADB:

@@ -3,6 +3,8 @@
 import dataclasses
 import json
 import sqlite3
+import struct
+import zlib
 from typing import Any
 
 import numpy as np
@@ -29,7 +31,8 @@ CREATE TABLE points (
     found_at INTEGER NOT NULL, metrics TEXT NOT NULL,
     tolerance REAL NOT NULL, value_tolerance REAL NOT NULL, flat INTEGER NOT NULL,
     x_dtype TEXT NOT NULL, x BLOB NOT NULL,
-    eigenvalues_dtype TEXT NOT NULL, eigenvalues BLOB NOT NULL, fingerprint BLOB NOT NULL
+    eigenvalues_dtype TEXT NOT NULL, eigenvalues BLOB NOT NULL, fingerprint BLOB NOT NULL,
+    checksum INTEGER NOT NULL
 );
 -- Apart from the points, so that a visit does not rewrite a long row.
 CREATE TABLE visits (point INTEGER PRIMARY KEY, count INTEGER NOT NULL);
@@ -76,7 +79,7 @@ def state_rows(landscape: Landscape) -> list[Row]:
 
 def point_row(point: CriticalPoint) -> Row:
     identity = point.identity
-    return (
+    row = (
         point.id,
         point.value,
         point.grad_norm,
@@ -90,6 +93,7 @@ def point_row(point: CriticalPoint) -> Row:
         *_pack(point.eigenvalues),
         identity.fingerprint.astype("<f8", copy=False).tobytes(),
     )
+    return (*row, _checksum(row))
 
 
 def connection_row(connection: Connection) -> Row:
@@ -133,7 +137,9 @@ def from_tables(tables: Tables) -> Landscape:
     }
     points: dict[int, CriticalPoint] = {}
     for row, (point_id, visits) in zip(tables["points"], tables["visits"], strict=True):
-        point = _point(row, visits)
+        if _checksum(row[:-1]) != row[-1]:
+            raise ValueError(f"point {len(points)} fails its checksum")
+        point = _point(row[:-1], visits)
         if not point.id == point_id == len(points) or len(point.x) != landscape.problem.dim:
             raise ValueError(f"point {len(points)} is missing or cut short")
         points[point_id] = landscape._append(point)
@@ -160,6 +166,19 @@ def _point(row: Row, visits: int) -> CriticalPoint:
         found_at=found_at,
         metrics=json.loads(metrics),
     )
+
+
+def _checksum(row: Row) -> int:
+    """SQLite notices damage to its own structure only, and a damaged point is a false one."""
+    checksum = 0
+    for cell in row:
+        if isinstance(cell, str):
+            cell = cell.encode()
+        elif isinstance(cell, int | float):
+            # Adding zero turns −0 into 0, as SQLite does.
+            cell = struct.pack("<d", cell + 0.0)
+        checksum = zlib.crc32(cell or b"", checksum)
+    return checksum
 
 
 def _pack(tensor: Tensor) -> tuple[str, bytes]:

@@ -19,6 +19,7 @@ from ddcid_torch.landscape.formats.files import write_text
 from ddcid_torch.landscape.landscape import Landscape
 from ddcid_torch.landscape.store_writer import StoreWriter
 from ddcid_torch.potentials.base import Potential
+from ddcid_torch.report.trail import Trail
 
 REPORT_NAME = "report.html"
 
@@ -95,8 +96,6 @@ class _Recorder:
 
 class _Reporter:
     def __init__(self, folder: Path) -> None:
-        from ddcid_torch.report.html import Trail
-
         self._path = folder / REPORT_NAME
         self._trail = Trail()
         self._potential: Potential | None = None

@@ -1,0 +1,86 @@
+"""Measure how the cost of a new point, and the memory used, grow with a landscape.
+
+    python -m experiments.store_scaling [--quick]
+
+The points are made up, with the sizes of a 13-atom cluster's, and all have one value, as the
+saddles of the Shubert function do. Each is looked up, added, connected and committed to a store.
+"""
+
+import argparse
+import statistics
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+
+from ddcid_torch.curvature.inertia import Inertia
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.points import CriticalPoint, Identity
+from ddcid_torch.landscape.records import Problem
+from ddcid_torch.landscape.store_writer import StoreWriter
+
+DIM = 39
+ROUNDS = 9
+
+
+def made_up_point(rng: np.random.Generator, index: int) -> CriticalPoint:
+    return CriticalPoint(
+        id=-1,
+        x=torch.from_numpy(rng.normal(size=DIM)),
+        value=0.0,
+        grad_norm=1e-10,
+        inertia=Inertia(DIM - 6 - index, 0, index),
+        eigenvalues=torch.from_numpy(rng.random(DIM - 6)),
+        identity=Identity(rng.random(DIM), 1e-5, 1e-8),
+    )
+
+
+def grow(land: Landscape, writer: StoreWriter, rng: np.random.Generator, count: int) -> float:
+    """Add `count` points as a run would, and return the seconds that each took."""
+    points = [made_up_point(rng, index=number % 2) for number in range(count)]
+    earlier = rng.integers(0, max(1, land.count()), count).tolist()
+    start = time.perf_counter()
+    for point, other in zip(points, earlier, strict=True):
+        land._add(point)
+        land._visit(land._points[other])
+        if point.index == 1:
+            land._connect(point, land._points[point.id - 1], land.best)
+        writer.collect()
+    writer.flush()
+    return (time.perf_counter() - start) / count
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="use 200 and 2,000 points")
+    sizes = [200, 2000] if parser.parse_args(argv).quick else [10_000, 100_000]
+    batch = max(2, sizes[0] // 50)
+    rng, process = np.random.default_rng(0), psutil.Process()
+    Path("outputs").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir="outputs") as folder, ExitStack() as cleanup:
+        runs, footprints = [], []
+        for size in sizes:
+            before, file = process.memory_info().rss, Path(folder, f"{size}.sqlite")
+            land = Landscape(Problem({"name": "MadeUp"}, DIM))
+            writer = cleanup.enter_context(closing(StoreWriter(land, file)))
+            while land.count() < size:
+                grow(land, writer, rng, batch)
+            runs.append((land, writer))
+            used = process.memory_info().rss - before, file.stat().st_size
+            footprints.append([total / land.count() / 1000 for total in used])
+        # The sizes take turns, so that a busy spell of the machine slows all alike.
+        rounds = [[grow(*run, rng, batch) for run in runs] for _ in range(ROUNDS)]
+    costs = [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
+    print("| points | µs a point | memory, kB a point | disk, kB a point |")
+    print("| ---: | ---: | ---: | ---: |")
+    for size, cost, (memory, disk) in zip(sizes, costs, footprints, strict=True):
+        print(f"| {size:,} | {cost * 1e6:.1f} | {memory:.2f} | {disk:.2f} |")
+    print(f"\nA point costs {costs[1] / costs[0]:.2f} times as much in the larger landscape.")
+
+
+if __name__ == "__main__":
+    main()
