@@ -115,7 +115,7 @@ def _frames(lines: list[_Line]) -> list[list[list[float]]]:
                 f"the frame at line {heading.number} has {count} atoms, but the first has "
                 f"{len(frames[0])}; keep the frames of one cluster"
             )
-        if at < len(lines) and _is_comment(lines[at], heading):
+        if at < len(lines) and _is_comment(lines[at : at + count + 1], heading, count):
             column, at = _position_column(lines[at]), at + 1
         frames.append([_position(line, column) for line in lines[at : at + count]])
         if len(frames[-1]) < count:
@@ -127,8 +127,11 @@ def _frames(lines: list[_Line]) -> list[list[list[float]]]:
     return frames
 
 
-def _is_comment(line: _Line, heading: _Line) -> bool:
-    return line.number == heading.number + 1 or not _is_atom(line)
+def _is_comment(lines: list[_Line], heading: _Line, count: int) -> bool:
+    """Whether `lines` begin with a comment. After a blank line, it may be a faulty atom instead."""
+    if lines[0].number == heading.number + 1:
+        return True
+    return len(lines) > count and not _is_atom(lines[0]) and _is_atom(lines[count])
 
 
 def _is_atom(line: _Line) -> bool:

@@ -35,9 +35,8 @@ def path_profile(
     if a is None or b is None:
         a, b = _lowest_joined_pair(landscape)
     path = [] if a is None or b is None else landscape.path(a, b)
-    title = landscape.problem.name
-    if a is not None and b is not None:
-        title += f": lowest known path from minimum {a.id} to {b.id}"
+    ends = "" if a is None or b is None else f" from minimum {a.id} to {b.id}"
+    title = style.title(landscape, f"lowest known path{ends}")
     style.label(ax, "points along the path, by id", style.value_label(landscape), title)
     if not path:
         style.say_empty(ax, "No known path joins " + ("two minima" if a is None else "them"))
@@ -101,7 +100,7 @@ def spectra(
         points = lowest or landscape.points[:_SPECTRA_OF_A_KIND]
     partial = any(not p.inertia.complete or len(p.eigenvalues) < _modes(p) for p in points)
     title = "partial spectra, extremal eigenvalues only" if partial else "Hessian spectra"
-    style.label(ax, "point id, and its index", "eigenvalue λ", f"{landscape.problem.name}: {title}")
+    style.label(ax, "point id, and its index", "eigenvalue λ", style.title(landscape, title))
     if not any(len(point.eigenvalues) for point in points):
         style.say_empty(ax, "No point was found")
         return figure
@@ -160,7 +159,7 @@ def _scale_eigenvalues(ax: Axes, sizes: np.ndarray) -> None:
 def discovery_curve(landscape: Landscape, *, ax: Axes | None = None) -> Figure:
     """Distinct points against attempts. A curve that has gone flat suggests a complete map."""
     figure, ax = style.canvas(ax)
-    style.label(ax, "attempts", "distinct points", f"{landscape.problem.name}: discovery")
+    style.label(ax, "attempts", "distinct points", style.title(landscape, "discovery"))
     if not landscape.count():
         style.say_empty(ax, "No point was found")
         return figure

@@ -85,7 +85,7 @@ def disconnectivity_graph(
         shown = f"lowest {len(order):,} of {shown}"
     if len(trees) > 1:
         shown += f" in {len(trees):,} unconnected parts"
-    style.label(ax, "minima", style.value_label(landscape), f"{landscape.problem.name}: {shown}")
+    style.label(ax, "minima", style.value_label(landscape), style.title(landscape, shown))
     ax.spines["bottom"].set_visible(False)
     ax.set_xticks([])
     if not order:

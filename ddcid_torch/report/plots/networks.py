@@ -31,7 +31,7 @@ def network(
     shown = wording.counted(landscape.count(0), "minimum")
     if len(graph) < landscape.count(0):
         shown = f"{len(graph):,} of {shown}, nearest to the lowest"
-    style.label(ax, "layout by steps between minima", "", f"{landscape.problem.name}: {shown}")
+    style.label(ax, "layout by steps between minima", "", style.title(landscape, shown))
     ax.spines[:].set_visible(False)
     ax.set(xticks=[], yticks=[])
     if not graph:

@@ -143,7 +143,7 @@ def _plane(landscape: Landscape, title: str, ax: Axes | None) -> tuple[Figure, A
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     i, j = free_axes(landscape)
-    style.label(ax, f"x[{i}]", f"x[{j}]", f"{landscape.problem.name}: {title}")
+    style.label(ax, f"x[{i}]", f"x[{j}]", style.title(landscape, title))
     return figure, ax
 
 

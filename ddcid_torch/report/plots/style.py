@@ -10,6 +10,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.report import wording
 
 # Okabe and Ito's palette, which every kind of colour vision can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -20,6 +21,7 @@ SIZE = (6.4, 4.4)
 SMALL, NORMAL = 8, 10
 # More marks than this go into a vector file as a bitmap, which keeps the file small.
 MOST_VECTOR_MARKS = 1000
+_LONGEST_NAME = 30
 
 
 class NotebookFigure(Figure):
@@ -48,9 +50,18 @@ def canvas(ax: Axes | None, size: tuple[float, float] = SIZE) -> tuple[Figure, A
 
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     """Users' names pass through here, so a dollar sign is never read as mathematics."""
-    ax.set_xlabel(x, fontsize=NORMAL, parse_math=False)
-    ax.set_ylabel(y, fontsize=NORMAL, parse_math=False)
-    ax.set_title(title, fontsize=NORMAL, loc="left", parse_math=False)
+    ax.set_xlabel(printable(x), fontsize=NORMAL, parse_math=False)
+    ax.set_ylabel(printable(y), fontsize=NORMAL, parse_math=False)
+    ax.set_title(printable(title), fontsize=NORMAL, loc="left", parse_math=False)
+
+
+def printable(text: str) -> str:
+    """A control character would make an SVG file unreadable."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def title(landscape: Landscape, subject: str) -> str:
+    return f"{wording.shortened(landscape.problem.name, _LONGEST_NAME)}: {subject}"
 
 
 def value_label(landscape: Landscape) -> str:
@@ -89,7 +100,7 @@ def legend_above(ax: Axes, handles: Sequence[Any] | None = None, **options: Any)
 
 def colour_bar(ax: Axes, colours: ScalarMappable, text: str, **options: Any) -> Colorbar:
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1.025, 0, 0.028, 1)), **options)
-    bar.set_label(text, fontsize=NORMAL, parse_math=False)
+    bar.set_label(printable(text), fontsize=NORMAL, parse_math=False)
     bar.ax.tick_params(labelsize=SMALL)
     return bar
 

@@ -56,7 +56,7 @@ def sweep_panels(sweep: Sweep) -> Figure:
             frameon=False,
         )
         for text in (legend.get_title(), *legend.get_texts()):
-            text.set_parse_math(False)
+            text.set(text=style.printable(text.get_text()), parse_math=False)
     return figure
 
 
@@ -101,7 +101,7 @@ def _finish(ax: Axes, levels: list[str], whole: bool) -> None:
         low, high = style.value_range(values.min(), values.max())
         ax.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
     ticks = range(0, len(levels), math.ceil(len(levels) / _MOST_TICKS) or 1)
-    names = [wording.shortened(levels[tick], 20) for tick in ticks]
+    names = [style.printable(wording.shortened(levels[tick], 20)) for tick in ticks]
     ax.set_xticks(ticks, names, parse_math=False)
     if len(names) * max(map(len, names), default=0) > 55:
         for name in ax.get_xticklabels():

@@ -1,0 +1,176 @@
+import itertools
+import math
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from matplotlib.figure import Figure
+
+from ddcid_torch.curvature.inertia import Inertia
+from ddcid_torch.potentials import DoubleWell
+from ddcid_torch.report import plots
+from ddcid_torch.report.gallery import pictures
+from ddcid_torch.report.plots import surface
+from ddcid_torch.report.plots.disconnectivity import merge_trees
+from ddcid_torch.report.plots.networks import flooded_graph
+from tests.report.maps import awkward_map, graph_of, random_graph, small_map
+
+BOX = [(-2.0, 2.0), (-2.0, 2.0)]
+
+
+@pytest.fixture(autouse=True)
+def coarse_grid(monkeypatch):
+    monkeypatch.setattr(surface, "_FEWEST_LINES", 40)
+    monkeypatch.setattr(surface, "_MOST_LINES", 40)
+
+
+def texts(ax):
+    return [text.get_text() for text in ax.texts]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda: graph_of([]), lambda: graph_of([0.0]), awkward_map, lambda: random_graph(5000, 6000)],
+    ids=["none", "one", "disconnected", "5000"],
+)
+def test_every_picture_is_labelled_and_fits_its_page(build):
+    land = build()
+    for picture in pictures(land, DoubleWell()):
+        figure = picture.draw()
+        figure.draw_without_rendering()
+        ax = figure.axes[0]
+        assert ax.get_xlabel()
+        assert ax.get_ylabel() or picture.name == "network"
+        assert len(ax.texts) <= 40
+        assert min(ax.get_position().size) > 0.5
+
+
+@pytest.mark.parametrize(("seed", "count"), [(0, None), (1, None), (2, 8)])
+def test_branches_meet_at_the_lowest_pass(seed, count):
+    land = random_graph(25, 30, seed)
+    passes = np.full((25, 25), math.inf)
+    for connection in land.connections:
+        a, b = (end.id for end in connection.minima)
+        passes[a, b] = passes[b, a] = min(passes[a, b], connection.saddle.value)
+    for via in range(25):
+        passes = np.minimum(passes, np.maximum(passes[:, [via]], passes[[via]]))
+
+    def family(branch):
+        members = [branch.minimum.id]
+        for child in branch.children:
+            joining = family(child)
+            assert (passes[np.ix_(members, joining)] == child.meets_parent_at).all()
+            members += joining
+        return members
+
+    parts = [family(tree) for tree in merge_trees(land, count)]
+    assert sorted(itertools.chain(*parts)) == sorted(m.id for m in land.minima[:count])
+    assert all(passes[a[0], b[0]] == math.inf for a, b in itertools.combinations(parts, 2))
+
+
+def test_a_long_chain_needs_no_deep_recursion():
+    chain = graph_of(range(1500), [(k, k + 1, 4000 - k) for k in range(1499)])
+    (ax,) = plots.disconnectivity_graph(chain, max_minima=None).axes
+    assert len(ax.collections[-1].get_offsets()) == 1500
+
+
+def test_the_graph_says_what_it_leaves_out():
+    (ax,) = plots.disconnectivity_graph(small_map(), max_minima=3).axes
+    assert ax.get_title("left") == "Made: lowest 3 of 4 minima"
+    assert sorted(ax.collections[-1].get_offsets()[:, 1]) == [-2, 0.5, 1]
+    assert "2 unconnected parts" in plots.disconnectivity_graph(small_map()).axes[0].get_title(
+        "left"
+    )
+
+
+def test_the_network_keeps_the_lowest_saddle_of_each_pair():
+    graph = flooded_graph(small_map(), 10)
+    assert set(graph) == {0, 1, 2, 3}
+    assert {(*sorted(ends), v) for *ends, v in graph.edges(data="value")} == {(0, 1, 10), (1, 2, 4)}
+
+
+def test_the_profile_follows_the_path():
+    land = small_map()
+    a, b, _, apart = land.minima
+    (ax,) = plots.path_profile(land, b, a).axes
+    minima, saddles = (marks.get_offsets()[:, 1].tolist() for marks in ax.collections)
+    assert (minima, saddles) == ([0.5, 1, -2], [4, 10])
+    assert "barrier 9.5" in texts(ax)
+    assert texts(plots.path_profile(land, a, apart).axes[0]) == ["No known path joins them"]
+
+
+def test_spectra_take_their_signs_from_the_inertia():
+    land = graph_of([0.0])
+    land.best.eigenvalues, land.best.inertia = torch.tensor([-1e-17, 2.0]), Inertia(1, 1, 0)
+    assert plots.spectra(land).axes[0].get_legend_handles_labels()[1] == ["positive", "zero"]
+    land.best.inertia = Inertia(None, None, 0)
+    assert "partial" in plots.spectra(land).axes[0].get_title("left")
+
+
+def test_the_discovery_curve_counts_by_attempt():
+    minima, saddles = plots.discovery_curve(small_map()).axes[0].lines
+    assert minima.get_xydata()[-2:].tolist() == [[3, 4], [12, 4]]
+    assert saddles.get_xydata()[:2].tolist() == [[0, 0], [4, 1]]
+
+
+def numpy_well(x):
+    u, v = x.numpy()
+    return (u**2 - 1) ** 2 + (u**2 + v - 1) ** 2
+
+
+@pytest.mark.parametrize(("potential", "error"), [(DoubleWell(), 1e-12), (numpy_well, 0.03)])
+def test_the_surface_matches_the_closed_form(potential, error):
+    grid = surface.sample_surface(graph_of([], bounds=BOX), potential)
+    x, y = np.meshgrid(grid.x, grid.y)
+    valley = x**2 + y - 1
+    auxiliary = ((4 * x * (x**2 - 1 + valley)) ** 2 + (2 * valley) ** 2) / 2
+    determinant = 2 * (24 * x**2 + 4 * y - 8) - 16 * x**2
+    clear = np.abs(determinant) > 1
+    np.testing.assert_allclose(grid.value, (x**2 - 1) ** 2 + valley**2, atol=1e-12)
+    assert np.abs(grid.auxiliary - auxiliary).max() < error * auxiliary.max()
+    np.testing.assert_array_equal(grid.negative[clear], determinant[clear] < 0)
+
+
+def test_a_fixed_coordinate_leaves_a_plane():
+    land = graph_of([], dim=3, bounds=[(0.0, 1.0), (5.0, 5.0), (2.0, 3.0)])
+    grid = surface.sample_surface(land, torch.prod)
+    np.testing.assert_allclose(grid.value, 5 * np.outer(grid.y, grid.x))
+
+
+@pytest.mark.parametrize(
+    ("potential", "said"),
+    [
+        (lambda x: x.sum() * math.nan, ["value g is not finite"]),
+        (lambda x: 0 * x.sum() + 3, ["value g is 3 everywhere"]),
+        (lambda x: x[0].log() + x[1] ** 2, []),
+    ],
+)
+def test_level_sets_of_odd_potentials(potential, said):
+    land = graph_of([], bounds=BOX)
+    assert texts(plots.level_sets(land, potential).axes[0]) == said
+    assert plots.inertia_regions(land, potential).axes[0].get_xlim() == BOX[0]
+
+
+def test_a_picture_goes_into_given_axes_and_leaves_matplotlib_alone():
+    figure, before = Figure(), repr(matplotlib.rcParams)
+    left, right = figure.subplots(1, 2)
+    assert plots.network(small_map(), ax=right) is figure
+    assert (left.has_data(), right.has_data()) == (False, True)
+    assert repr(matplotlib.rcParams) == before
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda land: plots.disconnectivity_graph(land, max_minima=0), "at least 1"),
+        (lambda land: plots.disconnectivity_graph(land, color_by="accuracy"), "no metric"),
+        (lambda land: plots.disconnectivity_graph(land, log=True), "positive values"),
+        (lambda land: plots.network(land, max_minima=-1), "at least 1"),
+        (lambda land: plots.path_profile(land, land.best), "both ends"),
+        (plots.point_map, "exactly two free variables"),
+    ],
+)
+def test_bad_requests_name_the_fix(draw, message):
+    with pytest.raises(ValueError, match=message):
+        draw(small_map(dim=3))
