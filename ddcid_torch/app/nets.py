@@ -55,14 +55,14 @@ def mlp(
     encoding: str | None = None,
     decimal: str | None = None,
     checkpoint: str | None = None,
-    seed: int = 0,
 ) -> ModelLoss:
     """An MLP under cross-entropy for classes, or mean squared error for numbers.
 
-    `data` is "xor", "iris", "wine", "digits", or a CSV or NPZ file. `seed` draws the first
-    weights and nothing else, so runs with different seeds explore the same potential.
+    `data` is "xor", "iris", "wine", "digits", or a CSV or NPZ file.
     """
-    widths = [hidden] if isinstance(hidden, int) else list(hidden)
+    widths = [hidden] if isinstance(hidden, str) or not isinstance(hidden, Sequence) else hidden
+    if not isinstance(bias, bool):
+        raise ValueError(f"bias must be true or false, not {bias!r}")
     for width in widths:
         _check_width("hidden", width)
     make_activation = _choose("activation", activation, ACTIVATIONS)
@@ -72,7 +72,7 @@ def mlp(
     train, held = examples.split(holdout, standardize)
     sizes = [math.prod(examples.inputs.shape[1:]), *widths, examples.outputs]
     layers: list[nn.Module] = [nn.Flatten()] if examples.inputs.ndim > 2 else []
-    with _seeded(seed):
+    with _seeded():
         for fan_in, fan_out in pairwise(sizes):
             layers += [nn.Linear(fan_in, fan_out, bias, dtype=torch.float64), make_activation()]
     model = nn.Sequential(*layers[:-1])
@@ -97,7 +97,6 @@ def linear_autoencoder(
     weight_decay: float = 0.0,
     *,
     checkpoint: str | None = None,
-    seed: int = 0,
 ) -> ModelLoss:
     """Baldi and Hornik's problem, on data whose covariance is diag(1, …, inputs).
 
@@ -107,7 +106,7 @@ def linear_autoencoder(
     _check_width("hidden", hidden)
     axes = (inputs * torch.arange(1, inputs + 1, dtype=torch.float64, device="cpu")).sqrt().diag()
     examples = torch.cat([axes, -axes])
-    with _seeded(seed):
+    with _seeded():
         model = nn.Sequential(
             nn.Linear(inputs, hidden, bias=False, dtype=torch.float64),
             nn.Linear(hidden, inputs, bias=False, dtype=torch.float64),
@@ -144,8 +143,8 @@ def own_model(
         _load_checkpoint(model, checkpoint)
     held = None
     if isinstance(data, str | Path):
-        if task == "auto" and isinstance(loss, str) and loss in LOSSES:
-            task = "regression" if loss == "mse" else "classification"
+        if task == "auto" and isinstance(loss, str) and loss.lower() in LOSSES:
+            task = "regression" if loss.lower() == "mse" else "classification"
         examples = load_examples(
             data, target=target, task=task, ignore=ignore, encoding=encoding, decimal=decimal
         )
@@ -197,7 +196,7 @@ def _squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
 def _load_checkpoint(model: nn.Module, checkpoint: str | None) -> None:
     if checkpoint is None:
         return
-    path = Path(checkpoint).expanduser()
+    path = Path(str(checkpoint)).expanduser()
     if not path.is_file():
         raise ValueError(f"checkpoint {path} does not exist")
     try:
@@ -237,8 +236,8 @@ def _check_width(key: str, width: Any) -> None:
 
 
 @contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def _seeded() -> Iterator[None]:
     """Layers draw their first weights from torch's global generator, which is put back after."""
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-        torch.default_generator.manual_seed(seed)
+        torch.default_generator.manual_seed(0)
         yield

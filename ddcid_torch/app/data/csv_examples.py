@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ from ddcid_torch.app.data.text import decode
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _TARGET_NAMES = {"target", "label", "class"}
+_ID_NAMES = {"id", "index", "row", "no", "#"}
 
 
 def read_csv(
@@ -39,6 +41,7 @@ def read_csv(
     cells = ((line, row[k]) for line, row in table.rows for k in (*sources, goal))
     mark = _MARKS[decimal] if decimal else decimal_mark(cells, table.delimiter)
     inputs = np.stack([_numbers(table, k, mark) for k in sources], axis=1)
+    _warn_of_row_numbers(table, sources, inputs)
     labels, name = [row[goal] for _, row in table.rows], _title(table, goal)
     numeric = sum(map(is_number, labels))
     if (
@@ -50,7 +53,18 @@ def read_csv(
     for line, row in table.rows:
         if row[goal].lower() in MISSING - {"-"}:
             raise ValueError(_missing(line, name, row[goal]))
-    return with_labels(inputs, [" ".join(label.split()) for label in labels], name)
+    return with_labels(inputs, [" ".join(label.split()) for label in labels], task, name)
+
+
+def _warn_of_row_numbers(table: Table, sources: list[int], inputs: NDArray[np.float64]) -> None:
+    """In a file that is sorted by class, they would give the answer away."""
+    for k, column in zip(sources, inputs.T, strict=True):
+        if table.names and _plain(table.names[k]) in _ID_NAMES and (np.diff(column) > 0).all():
+            warnings.warn(
+                f"{_title(table, k)} seems to number the rows, but is used as an input; "
+                "list it in ignore= to leave it out",
+                stacklevel=2,
+            )
 
 
 def _numbers(table: Table, column: int, mark: str, is_target: bool = False) -> NDArray[np.float64]:
@@ -89,7 +103,7 @@ def _is_filler(table: Table, column: int) -> bool:
 
 
 def _default_target(table: Table, columns: list[int]) -> int:
-    """The column named like a target, or else the only one of text, or else the last."""
+    """The column named like a target, or else the only one of labels, or else the last."""
     if not columns:
         raise ValueError("every column is ignored")
     named = [k for k in columns if table.names and _plain(table.names[k]) in _TARGET_NAMES]
@@ -98,9 +112,10 @@ def _default_target(table: Table, columns: list[int]) -> int:
         raise ValueError(f"the target could be {titles}; choose with target=")
     text = [k for k in columns if not any(is_number(row[k]) for _, row in table.rows)]
     # Text that never repeats is a name or a date, not a class.
-    if len(text) == 1 and 2 * len({row[text[0]] for _, row in table.rows}) <= len(table.rows):
-        return (named or text)[0]
-    return (named or columns)[-1]
+    classes = [
+        k for k in text if 2 <= len({row[k] for _, row in table.rows}) <= len(table.rows) / 2
+    ]
+    return (named or (classes if len(classes) == 1 else columns))[-1]
 
 
 def _find(table: Table, wanted: str, key: str) -> int:

@@ -29,7 +29,9 @@ class Examples:
         self, holdout: float, standardize: bool | None
     ) -> tuple["Examples", "Examples | None"]:
         """The same split every time, with each class in proportion."""
-        if not 0 <= holdout < 1:
+        if not isinstance(standardize, bool | None):
+            raise ValueError(f"standardize must be true, false or null, not {standardize!r}")
+        if not isinstance(holdout, int | float) or not 0 <= holdout < 1:
             raise ValueError(f"holdout must be a share from 0 to below 1, not {holdout!r}")
         held = self._held_rows(holdout)
         if holdout and not held.any():

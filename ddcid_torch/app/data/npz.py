@@ -39,7 +39,9 @@ def read_npz(
     inputs = _numbers(inputs[:, None] if inputs.ndim == 1 else inputs, source)
     if targets.dtype.kind in "US" and targets[0].size == 1 and task != "regression":
         labels = np.char.decode(targets, "utf-8") if targets.dtype.kind == "S" else targets
-        return with_labels(inputs, [str(label).strip() for label in labels.ravel()], repr(target))
+        return with_labels(
+            inputs, [str(label).strip() for label in labels.ravel()], task, repr(target)
+        )
     return with_numbers(inputs, _numbers(targets, target), task, repr(target))
 
 

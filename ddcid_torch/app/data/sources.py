@@ -29,13 +29,15 @@ def load_examples(
 ) -> Examples:
     if task not in TASKS:
         raise ValueError(f"task must be one of {', '.join(TASKS)}, not {task!r}")
-    ignore = [ignore] if isinstance(ignore, str) else [str(name) for name in ignore]
+    several = isinstance(ignore, Sequence) and not isinstance(ignore, str)
+    ignore = [str(name) for name in ignore] if several else [str(ignore)]
+    encoding = None if encoding is None else str(encoding)
     target = None if target is None else str(target)
     if str(data).lower() in BUNDLED:
         if target is not None or ignore or task == "regression":
             raise ValueError(f"{data} has fixed classes; target, ignore and task are for files")
         return _bundled(str(data).lower())
-    path = Path(data).expanduser()
+    path = Path(str(data)).expanduser()
     if not path.is_file():
         raise ValueError(
             f"data must be a CSV or NPZ file or one of {', '.join(BUNDLED)}; "

@@ -7,7 +7,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
+from string import ascii_letters, digits
 
 from ddcid_torch.app.data.numbers import MISSING, is_number
 
@@ -18,6 +19,7 @@ Row = tuple[int, list[str]]
 _DELIMITERS = "\t;|, "
 _SNIFFED_ROWS = 200
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\u00ad]")
+_FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, digits + ascii_letters + ".+-")}
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Table:
 
 
 def read_table(text: str) -> Table:
-    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).translate(_FULL_WIDTH)
     # Excel's way to name the delimiter.
     if declared := re.match(r'"?sep=(.)"?[;,]*(?=[\r\n])', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
@@ -41,7 +43,7 @@ def read_table(text: str) -> Table:
     first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, width)), None)
     if first is None:
         raise ValueError("it has no row of numbers; it needs inputs and a target in each row")
-    top = _header_position(rows[:first], width)
+    top = _header_position(rows[:_SNIFFED_ROWS], width)
     names = None if top is None else rows[top][1]
     # Comments, and the header again where files were joined.
     body = [
@@ -107,10 +109,38 @@ def _is_data(cells: list[str], width: int) -> bool:
     return 2 * len(cells) > width and any(map(is_number, cells))
 
 
-def _header_position(above: list[Row], width: int) -> int | None:
-    """The last row above the data that is about as wide as it. Any before that are titles."""
-    wide = [k for k, (_, cells) in enumerate(above) if 2 * len(cells) > width]
-    return wide[-1] if wide else None
+def _header_position(rows: list[Row], width: int) -> int | None:
+    """The last row of text above the data that is as wide as it, or nearly. Titles come before."""
+    exact = near = None
+    for k, (_, cells) in enumerate(rows):
+        if not _is_data(cells, width):
+            exact = k if len(cells) == width else exact
+            near = k if 2 * len(cells) > width else near
+        elif len(cells) >= width:
+            if exact is None and _names_are_numbers(cells, [row for _, row in rows[k + 1 :]]):
+                return k
+            break
+    return near if exact is None else exact
+
+
+def _names_are_numbers(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether this is a header like pandas' `0,1,2,3`, or like `400,410,420,label`."""
+    counted = [k for k, cell in enumerate(cells) if cell.isdecimal()]
+    words = [k for k, cell in enumerate(cells) if cell and not is_number(cell)]
+    numbers = [int(cells[k]) for k in counted]
+    steps = {b - a for a, b in pairwise(numbers)}
+    from_zero = len(numbers) > 1 and numbers == list(range(len(numbers)))
+    if not (from_zero or (len(numbers) > 2 and len(steps) == 1 and 0 not in steps)):
+        return False
+    if len(counted) + len(words) < sum(map(bool, cells)):
+        return False
+    if words:
+        repeated = any(row[k : k + 1] == [cells[k]] for row in below for k in words)
+        return not repeated and any(cells[k].lower() not in MISSING for k in words)
+    return from_zero and any(
+        sum("." in cell or "," in cell for row in below for cell in row[k : k + 1]) > len(below) / 2
+        for k in counted
+    )
 
 
 def _has_row_names(body: list[Row]) -> bool:

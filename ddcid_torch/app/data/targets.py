@@ -1,5 +1,7 @@
 """Decide whether targets are classes or numbers to predict."""
 
+import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,18 +36,30 @@ def with_numbers(inputs: NDArray[Any], targets: NDArray[Any], task: str, name: s
     return _classified(inputs, codes, [f"{value:g}" for value in values], name)
 
 
-def with_labels(inputs: NDArray[Any], labels: Sequence[str], name: str) -> Examples:
+def with_labels(inputs: NDArray[Any], labels: Sequence[str], task: str, name: str) -> Examples:
     """Classes are numbered in alphabetical order, as scikit-learn numbers them."""
-    classes = sorted(set(labels))
+    counts = Counter(labels)
+    classes = sorted(counts)
+    if task == "auto" and len(classes) > max(len(labels) * 0.75, 2):
+        raise ValueError(
+            f"{name} holds text that hardly repeats, such as {labels[0]!r}. Write amounts as bare "
+            "numbers, choose another column with target=, or set task=classification"
+        )
     spellings: dict[str, str] = {}
     for label in classes:
-        other = spellings.setdefault(label.casefold(), label)
+        other = spellings.setdefault(label.casefold().rstrip(".,;"), label)
         # Single letters in both cases are real classes, as in handwriting data.
         if other != label and len(label) > 1:
             raise ValueError(
-                f"{name} has both {other!r} and {label!r}, which differ only in letter case; "
-                "spell each class one way"
+                f"{name} has both {other!r} and {label!r}, which differ only in letter case or "
+                "punctuation; spell each class one way"
             )
+    lone = [label for label in classes if counts[label] == 1]
+    if lone and 3 * len(classes) <= len(labels):
+        warnings.warn(
+            f"{name} has the class {lone[0]!r} only once; check that it is not misspelt",
+            stacklevel=2,
+        )
     codes = {label: code for code, label in enumerate(classes)}
     return _classified(inputs, np.array([codes[label] for label in labels]), classes, name)
 
