@@ -1,1 +1,42 @@
-"""Map the minima, saddles and barriers of a PyTorch potential."""
+"""Map the minima, saddles and barriers of a neural net's loss or any smooth PyTorch potential."""
+
+from importlib import import_module
+from types import ModuleType
+
+from ddcid_torch import potentials
+from ddcid_torch.api.exploring import connect, explore
+from ddcid_torch.api.inspecting import Classification, SearchFailed, classify, refine
+from ddcid_torch.curvature.inertia import Inertia
+from ddcid_torch.explorer import events, methods
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.merge import merge
+from ddcid_torch.landscape.points import Connection, CriticalPoint
+from ddcid_torch.potentials.base import Potential
+from ddcid_torch.potentials.nets import ModelLoss
+
+__all__ = [
+    "Classification",
+    "Connection",
+    "CriticalPoint",
+    "Inertia",
+    "Landscape",
+    "ModelLoss",
+    "Potential",
+    "SearchFailed",
+    "classify",
+    "connect",
+    "events",
+    "explore",
+    "merge",
+    "methods",
+    "plots",
+    "potentials",
+    "refine",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is slow to import, and most runs draw nothing.
+    if name == "plots":
+        return import_module("ddcid_torch.report.plots")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

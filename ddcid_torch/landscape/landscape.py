@@ -9,6 +9,7 @@ import networkx as nx
 
 from ddcid_torch.landscape.coverage import Coverage, estimate
 from ddcid_torch.landscape.identity import PointIndex, SameManifold
+from ddcid_torch.landscape.lineage import Share
 from ddcid_torch.landscape.passes import lowest_path
 from ddcid_torch.landscape.points import Connection, CriticalPoint
 from ddcid_torch.landscape.records import Problem, Stats, StopReason
@@ -36,6 +37,7 @@ class Landscape:
         self._by_index: dict[int, list[CriticalPoint]] = {}
         self._best: CriticalPoint | None = None
         self._lookup = PointIndex()
+        self._inherited: dict[str, Share] = {}
         # Needs the potential, so a loaded landscape has none.
         self._same_manifold: SameManifold | None = None
 
@@ -63,6 +65,14 @@ class Landscape:
     def best(self) -> CriticalPoint | None:
         """The lowest minimum."""
         return self._best
+
+    @property
+    def ends(self) -> tuple[CriticalPoint, CriticalPoint]:
+        """The minima below the two points that were given to `connect`."""
+        if "ends" not in self.settings:
+            raise ValueError("only a run of connect that has reached both its minima has ends")
+        a, b = self.settings["ends"]
+        return self._points[a], self._points[b]
 
     @property
     def connections(self) -> list[Connection]:

@@ -33,6 +33,9 @@ class Potential(nn.Module):
     smooth: bool = True
     """False if g has kinks. A run then warns once; no kink is ever reported as a point."""
 
+    closed_form: bool = False
+    """True if `batch_hessian` is much cheaper than n Hessian-vector products."""
+
     runaway_advice: str = "Give bounds, or add a confining term."
     """What to tell a user whose searches run off to infinity."""
 

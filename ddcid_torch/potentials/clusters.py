@@ -21,6 +21,7 @@ class Cluster(Potential):
     atom 2 on the x axis and atom 3 in the xy plane, which leaves `3 * atoms - 6`.
     """
 
+    closed_form = True
     bond_length: float
     free: Tensor
     first: Tensor
@@ -143,7 +144,7 @@ class Cluster(Potential):
         return features.sort(dim=1).values.flatten(1)
 
     def align(self, x: Tensor, reference: Tensor) -> Tensor:
-        from ddcid_torch.potentials.superpose import superpose
+        from ddcid_torch.potentials.superpose import superpose  # SciPy is slow to import
 
         return self.coordinates(superpose(self.positions(x), self.positions(reference)))
 

@@ -1,0 +1,220 @@
+"""`explore` and `connect`: whole runs."""
+
+import os
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ddcid_torch.explorer.advice import KINKS
+from ddcid_torch.explorer.events import Callback
+from ddcid_torch.explorer.joining import Joining
+from ddcid_torch.explorer.methods import Adaptive, Method
+from ddcid_torch.explorer.options import Options, checked
+from ddcid_torch.explorer.presets import strategy_for
+from ddcid_torch.explorer.problem import problem_of
+from ddcid_torch.explorer.run import Run
+from ddcid_torch.explorer.strategy import Strategy
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.merge import continued, require_same_problem
+from ddcid_torch.potentials.base import Function
+from ddcid_torch.potentials.objective import Objective
+from ddcid_torch.potentials.prepare import prepare
+from ddcid_torch.potentials.region import as_points
+
+Folder = str | os.PathLike[str]
+
+
+def explore(
+    potential: Function,
+    x0: Any = None,
+    *,
+    bounds: Any = None,
+    method: str | Method = "adaptive",
+    goal: str = "map",
+    max_index: int = 1,
+    max_seconds: float | None = None,
+    max_attempts: int | None = None,
+    max_points: int | None = None,
+    target: float | None = None,
+    patience: int | str | None = "auto",
+    curvature: str = "auto",
+    derivatives: str = "auto",
+    seed: int = 0,
+    walkers: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+    output_dir: Folder | None = None,
+    tensorboard: bool = True,
+    report: bool = True,
+    resume: Landscape | Folder | None = None,
+    callbacks: Iterable[Callback] = (),
+    progress: bool = False,
+) -> Landscape:
+    """Map the minima of `potential`, the saddles between them, and how they are joined.
+
+    `potential` takes a flat `(n,)` tensor to a scalar. `x0` is one start or several, and `bounds`
+    holds a `(low, high)` pair for each variable. The run ends when discoveries dry up or a budget
+    is spent; with neither `max_seconds` nor `max_attempts`, after two minutes at most. Nothing is
+    written without an `output_dir`. docs/python.md explains every argument.
+
+    >>> land = explore(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, bounds=[(-2, 2), (-2, 2)])
+    >>> len(land.minima), len(land.saddles), round(land.barrier(*land.minima), 6)
+    (2, 1, 1.0)
+    """
+    options = checked(
+        method=method,
+        goal=goal,
+        max_index=max_index,
+        max_seconds=max_seconds,
+        max_attempts=max_attempts,
+        max_points=max_points,
+        target=target,
+        patience=patience,
+        curvature=curvature,
+        derivatives=derivatives,
+        seed=seed,
+        walkers=walkers,
+    )
+    return _carry_out(
+        potential,
+        x0,
+        options,
+        strategy_for(options),
+        bounds=bounds,
+        device=device,
+        dtype=dtype,
+        output_dir=output_dir,
+        tensorboard=tensorboard,
+        report=report,
+        resume=resume,
+        callbacks=callbacks,
+        progress=progress,
+    )
+
+
+def connect(potential: Function, xa: Any, xb: Any, **keywords: Any) -> Landscape:
+    """A landscape with a chain of saddles between the minima below `xa` and `xb`.
+
+    Those minima are the result's `ends`. Takes the keywords of `explore`, but for `goal` and
+    `target`. If the budget runs out first, `stop_reason` says so and the barrier is infinite.
+
+    >>> land = connect(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [-0.8, 0.1], [1.1, 0.3])
+    >>> round(land.barrier(*land.ends), 6)
+    1.0
+    """
+    ends = [as_points(x, name) for x, name in ((xa, "xa"), (xb, "xb"))]
+    if ends[0].shape != ends[1].shape or len(ends[0]) != 1:
+        raise ValueError("xa and xb must each be one flat point, and of the same length")
+    names = Options.__dataclass_fields__.keys() - {"goal", "target"}
+    options = checked(**{name: keywords.pop(name) for name in names & keywords.keys()})
+    if not isinstance(options.method, Adaptive) or not options.method.edges:
+        raise ValueError("connect needs the adaptive method, with its edges on")
+    if keywords.get("device") is None and isinstance(xa, torch.Tensor) and xa.is_cuda:
+        keywords["device"] = xa.device
+    return _carry_out(potential, torch.cat(ends), options, Joining, **keywords)
+
+
+def _carry_out(
+    potential: Function,
+    x0: Any,
+    options: Options,
+    strategy: type[Strategy],
+    *,
+    bounds: Any = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+    output_dir: Folder | None = None,
+    tensorboard: bool = True,
+    report: bool = True,
+    resume: Landscape | Folder | None = None,
+    callbacks: Iterable[Callback] = (),
+    progress: bool = False,
+) -> Landscape:
+    listeners = [callbacks] if callable(callbacks) else list(callbacks)
+    if not all(map(callable, listeners)):
+        raise TypeError("callbacks must be functions that take one event")
+    if output_dir is None and isinstance(resume, str | os.PathLike) and Path(resume).is_dir():
+        output_dir = resume
+    with own_autograd_mode(), ExitStack() as stack:
+        resumed = resume if resume is None or isinstance(resume, Landscape) else _load(resume)
+        if resumed is not None and bounds is None:
+            bounds = resumed.problem.bounds
+        objective = prepare(
+            potential,
+            x0,
+            bounds,
+            derivatives=options.derivatives,
+            device=device,
+            dtype=dtype,
+            known=None if resumed is None else _anchors(resumed),
+        )
+        landscape = _landscape(objective, resumed)
+        if not objective.potential.smooth:
+            warnings.warn(KINKS, stacklevel=3)
+        if output_dir is not None:
+            from ddcid_torch.report.run_folder import run_folder
+
+            folder = run_folder(output_dir, resumed=resumed, tensorboard=tensorboard, report=report)
+            listeners = [*stack.enter_context(folder), *listeners]
+        if progress:
+            from ddcid_torch.report.progress import ProgressDisplay
+
+            listeners.append(ProgressDisplay())
+        run = Run(objective, landscape, options, strategy, listeners, time.perf_counter())
+        try:
+            run.complete()
+        except Exception as error:
+            if landscape.count():
+                error.add_note("The points found before this error are in its .landscape.")
+            error.__dict__["landscape"] = landscape
+            raise
+    if landscape.best is None and not progress:
+        advice = [note for note in landscape.notes if note != KINKS]
+        if advice:
+            warnings.warn(" ".join(advice), stacklevel=3)
+    return landscape
+
+
+@contextmanager
+def own_autograd_mode() -> Iterator[None]:
+    """Gradients are taken where they are needed, whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def _load(path: Any) -> Landscape:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"resume must be a Landscape or a run's folder, not {type(path).__name__}")
+    return Landscape.load(path)
+
+
+def _anchors(resumed: Landscape) -> torch.Tensor:
+    """Where a resumed run draws its starts, if nothing else says."""
+    if not resumed.count():
+        return torch.zeros(1, resumed.problem.dim, dtype=torch.float64, device="cpu")
+    return torch.stack([point.x for point in resumed.points[:16]]).double()
+
+
+def _landscape(objective: Objective, resumed: Landscape | None) -> Landscape:
+    problem = problem_of(objective)
+    if resumed is None:
+        return Landscape(problem)
+    try:
+        require_same_problem(resumed.problem, problem)
+    except ValueError as error:
+        raise ValueError(f"cannot resume: {error}") from None
+    if resumed.problem.dtype != problem.dtype:
+        raise ValueError(f"cannot resume a {resumed.problem.dtype} landscape in {problem.dtype}")
+    if resumed.count() and problem.bounds is not None:
+        x, (low, high) = torch.stack([p.x for p in resumed._points]), objective.box.cpu().T
+        slack = (objective.eps**0.5 * (high - low)).nan_to_num(posinf=objective.eps**0.5)
+        if ((x < low - slack) | (x > high + slack)).any():
+            raise ValueError("cannot resume within bounds that leave out some of the known points")
+    landscape = continued(resumed)
+    landscape.problem = problem
+    return landscape

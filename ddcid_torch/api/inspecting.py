@@ -1,0 +1,165 @@
+"""`classify` and `refine`: what is at one point, and which critical point is near it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.api.exploring import own_autograd_mode
+from ddcid_torch.curvature.choice import choose_curvature
+from ddcid_torch.curvature.inertia import Inertia
+from ddcid_torch.explorer.methods import Adaptive
+from ddcid_torch.explorer.modes import ModeCache
+from ddcid_torch.explorer.options import whole
+from ddcid_torch.explorer.recorder import Recorder
+from ddcid_torch.explorer.strategy import Outcome, Ticket
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.landscape.records import Problem
+from ddcid_torch.potentials.base import Function
+from ddcid_torch.potentials.objective import Objective
+from ddcid_torch.potentials.prepare import prepare
+from ddcid_torch.potentials.region import as_points
+from ddcid_torch.search.calibration import measure_scales
+from ddcid_torch.search.engine import run_to_end
+from ddcid_torch.search.outcomes import Failure
+from ddcid_torch.search.scales import Scales, newton_within
+from ddcid_torch.search.trust import Climb, Newton, descent
+from ddcid_torch.search.verification import Certificate, zero_modes
+from ddcid_torch.search.walkers import Phase, Terrain
+
+
+class SearchFailed(RuntimeError):
+    """`refine` reached no verified point of the index asked for. `cause` names the reason."""
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+@dataclass(frozen=True)
+class Classification:
+    """The value, slope and curvature at a point, which need not be critical.
+
+    On the Lanczos route `eigenvalues` are only the extremal ones, with their `residuals`
+    ‖Hv − λv‖, and `index` is only a lower bound unless `index_is_exact`.
+    """
+
+    value: float
+    grad_norm: float
+    inertia: Inertia
+    eigenvalues: Tensor = field(repr=False)
+    residuals: Tensor = field(repr=False)
+    index_is_exact: bool
+
+    @property
+    def index(self) -> int:
+        return self.inertia.negative
+
+
+def classify(
+    potential: Function,
+    x: Any,
+    *,
+    curvature: str = "auto",
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+) -> Classification:
+    """What the potential is like at `x`, without moving.
+
+    >>> classify(lambda x: x[0] ** 2 - 3 * x[1] ** 2, [0.0, 0.0]).eigenvalues.tolist()
+    [-6.0, 2.0]
+    """
+    with own_autograd_mode():
+        objective = _around(potential, x, None, device, dtype)
+        generator = torch.Generator(objective.device).manual_seed(0)
+        route = choose_curvature(objective, curvature, generator)
+        spectrum = route.spectrum(objective.starts)
+        if not spectrum.finite:
+            raise ValueError("the potential or a derivative is NaN or infinite at x")
+        scales = Scales(objective.potential.length_scale or objective.region.size, objective.eps)
+        level = objective.hessian_error * spectrum.stiffness[:, None]
+        zero = (spectrum.eigenvalues.abs() <= level) & spectrum.exact
+        if newton_within(spectrum, scales.slopes(spectrum), scales.resolution):
+            # At a critical point, agree with what a run would report there.
+            zero = zero_modes(Terrain(objective, route, scales, generator), spectrum)
+        return Classification(
+            float(spectrum.value),
+            float(spectrum.gradient.norm()),
+            Certificate(spectrum, zero, [None]).inertias()[0],
+            spectrum.eigenvalues[spectrum.exact].cpu(),
+            spectrum.residuals[spectrum.exact].cpu(),
+            bool(spectrum.resolved),
+        )
+
+
+def refine(
+    potential: Function,
+    x: Any,
+    index: int | None = 0,
+    *,
+    bounds: Any = None,
+    curvature: str = "auto",
+    max_steps: int = 2 * Adaptive.max_steps,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+) -> CriticalPoint:
+    """One local search from `x`, to a verified point of `index`; `None` accepts any index.
+
+    Raises `SearchFailed` if it reaches none.
+
+    >>> round(refine(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, [0.2, 0.1], index=1).value, 9)
+    1.0
+    """
+    index = None if index is None else whole(index, "index")
+    max_steps = whole(max_steps, "max_steps", 1)
+    with own_autograd_mode():
+        objective = _around(potential, x, bounds, device, dtype)
+        if index is not None and index > objective.dim:
+            raise ValueError(f"index {index} exceeds the number of variables, {objective.dim}")
+        generator = torch.Generator(objective.device).manual_seed(0)
+        guides = max(index or 0, 1)
+        route = choose_curvature(objective, curvature, generator, None if index is None else guides)
+        terrain = Terrain(objective, route, measure_scales(route), generator, guides)
+        if index == 0:
+            outcome = _search(descent(terrain, max_steps), 0)
+        else:
+            # Newton's method keeps to the nearest point; a climb insists on the index.
+            phases = [Newton(terrain, max_steps), Climb(terrain, max_steps)]
+            outcome = _search(phases[index is not None], index)
+            if index is not None and (outcome.point is None or outcome.point.index != index):
+                second = _search(phases[0], index)
+                outcome = second if second.point and second.point.index == index else outcome
+    return _point_of(outcome, objective)
+
+
+def _around(
+    potential: Function, x: Any, bounds: Any, device: torch.device | str | None, dtype: torch.dtype
+) -> Objective:
+    if len(as_points(x, "x")) != 1:
+        raise ValueError("x must be one flat point")
+    return prepare(potential, x, bounds, device=device, dtype=dtype, own_bounds=False)
+
+
+def _search(phase: Phase, index: int | None) -> Outcome:
+    terrain = phase.terrain
+    ended = run_to_end(phase, terrain.objective.starts, index or 0)
+    recorder = Recorder(terrain, Landscape(Problem({}, 0)), ModeCache(terrain.curvature))
+    return recorder.record(ended._replace(tickets=[Ticket(index=index)]))[0]
+
+
+def _point_of(outcome: Outcome, objective: Objective) -> CriticalPoint:
+    point, failure, index = outcome.point, outcome.failure, outcome.ticket.index
+    if point is None:
+        assert failure is not None
+        runaway = failure in (Failure.DIVERGED, Failure.FLAT, Failure.STEP_LIMIT) and index == 0
+        advice = f" {objective.potential.runaway_advice}" if runaway else ""
+        raise SearchFailed(f"no critical point was reached. {failure.message}{advice}", failure)
+    if index not in (None, point.index):
+        raise SearchFailed(
+            f"the search ended at a point of index {point.index}, not {index}; start nearer to "
+            "one, or pass index=None to accept it",
+            "wrong_index",
+        )
+    return point

@@ -1,0 +1,61 @@
+"""Which route to the Hessian suits a problem, and how many walkers fit in memory."""
+
+import psutil
+import torch
+
+from ddcid_torch.curvature.dense import Dense
+from ddcid_torch.curvature.factored import Factored, subspace_size
+from ddcid_torch.curvature.matrix_free import BASIS, MatrixFree
+from ddcid_torch.curvature.probe import Curvature
+from ddcid_torch.potentials.objective import Objective
+
+CURVATURES = ("auto", "dense", "lanczos")
+
+# Beyond these sizes a dense Hessian costs more than the products that a Krylov step needs.
+_DENSE_BY_AUTOGRAD = 400
+_DENSE_IN_CLOSED_FORM = 2000
+# Copies of the Hessian, or of the Lanczos basis, that one walker holds at the peak of a tick.
+_HESSIAN_COPIES = 8
+_BASIS_COPIES = 4
+# The share of the free memory that a run may plan to use.
+_MEMORY_SHARE = 0.5
+
+
+def choose_curvature(
+    objective: Objective, name: str, generator: torch.Generator, guides: int | None = None
+) -> Curvature:
+    """`guides` is how many low modes steps need; `None` asks for all the modes there are."""
+    if name not in CURVATURES:
+        raise ValueError(f"curvature must be one of {CURVATURES}, not {name!r}")
+    dense = Dense(objective)
+    if name == "auto":
+        cheap = objective.potential.closed_form and objective.derivatives == "auto"
+        small = objective.dim <= (_DENSE_IN_CLOSED_FORM if cheap else _DENSE_BY_AUTOGRAD)
+        name = "dense" if small and walkers_that_fit(dense) else "lanczos"
+    curvature = dense if name == "dense" else MatrixFree(objective, generator)
+    if not walkers_that_fit(curvature):
+        fix = "use curvature=lanczos" if name == "dense" else "explore a subset of the variables"
+        raise ValueError(
+            f"curvature={name} needs {_bytes_per_walker(curvature) / 1e9:.1f} GB of memory for "
+            f"{objective.dim:,} variables, but {_budget(objective.device) / 1e9:.1f} GB can be "
+            f"spared; {fix}"
+        )
+    if name == "dense" and guides is not None and objective.dim >= 2 * subspace_size(guides):
+        return Factored(objective)
+    return curvature
+
+
+def walkers_that_fit(curvature: Curvature) -> int:
+    return int(_budget(curvature.objective.device) // _bytes_per_walker(curvature))
+
+
+def _bytes_per_walker(curvature: Curvature) -> int:
+    dim, itemsize = curvature.objective.dim, curvature.objective.dtype.itemsize
+    rows = _HESSIAN_COPIES * dim if isinstance(curvature, Dense) else _BASIS_COPIES * BASIS
+    return rows * dim * itemsize
+
+
+def _budget(device: torch.device) -> float:
+    if device.type == "cuda":
+        return _MEMORY_SHARE * torch.cuda.mem_get_info(device)[0]
+    return _MEMORY_SHARE * float(psutil.virtual_memory().available)

@@ -1,0 +1,85 @@
+"""Every eigenpair of the dense Hessian, from `torch.linalg.eigh`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Probe, Spectrum, dot, norm
+from ddcid_torch.potentials.objective import Objective
+
+
+class Quadratic(NamedTuple):
+    """Derivatives that are safe to factorise, with rigid motions lifted above the spectrum."""
+
+    value: Tensor
+    gradient: Tensor
+    hessian: Tensor
+    finite: Tensor
+    magnitude: Tensor  # (B,): the Frobenius norm, which bounds every |λ|
+    rigid: Tensor | None  # (B,): how many motions were lifted
+
+
+class Dense:
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+
+    def probe(self, x: Tensor, guides: Tensor, radius: Tensor) -> Probe:
+        return self._decompose(x)[0]
+
+    def newton_probe(self, x: Tensor, radius: Tensor) -> Probe:
+        return self.spectrum(x)
+
+    def spectrum(self, x: Tensor) -> Spectrum:
+        probe, live = self._decompose(x)
+        exact = torch.ones_like(probe.eigenvalues, dtype=torch.bool) if live is None else live
+        return Spectrum(
+            **vars(probe),
+            exact=exact,
+            residuals=torch.zeros_like(probe.eigenvalues),
+            size=exact.sum(dim=1),
+            resolved=probe.finite,
+            past_zero=probe.finite,
+        )
+
+    def rayleigh(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
+        return dot(modes @ self.objective.hessian(x)[2], modes)
+
+    def quadratic(self, x: Tensor) -> Quadratic:
+        value, gradient, hessian = self.objective.hessian(x)
+        magnitude = norm(hessian.flatten(1))
+        finite = (value + norm(gradient) + magnitude).isfinite()
+        if not finite.all():
+            # One NaN matrix would fail the whole batch's factorisation.
+            hessian = torch.where(finite[:, None, None], hessian, 0.0)
+            gradient = torch.where(finite[:, None], gradient, 0.0)
+            magnitude = torch.where(finite, magnitude, 0.0)
+        magnitude = torch.where(magnitude > 0, magnitude, 1.0)
+        motions = self.objective.rigid_motions(x)
+        if motions is None:
+            return Quadratic(value, gradient, hessian, finite, magnitude, None)
+        motions = motions.nan_to_num(0.0, 0.0, 0.0).mT
+        rigid = (norm(motions) > 0.5).sum(dim=1)
+        return Quadratic(
+            value, gradient, _lift(hessian, motions, 2 * magnitude), finite, magnitude, rigid
+        )
+
+    def _decompose(self, x: Tensor) -> tuple[Probe, Tensor | None]:
+        local = self.quadratic(x)
+        eigenvalues, vectors = torch.linalg.eigh(local.hessian)
+        modes, live = vectors.mT, None
+        if local.rigid is not None:
+            size = (x.shape[1] - local.rigid)[:, None]
+            live = torch.arange(x.shape[1], device=x.device) < size
+            eigenvalues = torch.where(live, eigenvalues, eigenvalues.gather(1, size - 1))
+            modes = modes * live[:, :, None]
+        return Probe(x, local.value, local.gradient, eigenvalues, modes, local.finite), live
+
+
+def _lift(hessian: Tensor, motions: Tensor, level: Tensor) -> Tensor:
+    """PHP + level·QᵀQ, where the rows of Q are the motions and P = I − QᵀQ."""
+    image = motions @ hessian
+    inner = image @ motions.mT
+    inner.diagonal(dim1=1, dim2=2).add_(level[:, None])
+    half = torch.baddbmm(image, inner, motions, beta=-1, alpha=0.5)
+    return torch.baddbmm(hessian, torch.cat([motions, half], 1).mT, torch.cat([half, motions], 1))

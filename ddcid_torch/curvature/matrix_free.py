@@ -1,0 +1,204 @@
+"""Curvature from Hessian-vector products alone. No n × n matrix is ever formed."""
+
+from dataclasses import fields
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.krylov import Lanczos, Ritz
+from ddcid_torch.curvature.probe import Probe, Spectrum, dot, norm, normal, unit
+from ddcid_torch.potentials.base import Function
+from ddcid_torch.potentials.objective import Objective
+
+BASIS = 300
+"""The most Lanczos vectors that one walker holds."""
+
+# Slots in a spectrum: the lowest modes, and last the stiffest.
+_SLOTS = 48
+# A step needs its Newton system, and the modes that it climbs, only roughly.
+_STEP_RESIDUAL = 0.05
+_GUIDE_RESIDUAL = 0.2
+_GUIDE_STEPS = 60
+# An eigenpair's residual, as a share of its own |λ|, at which its sign is beyond doubt.
+_SIGN_RESIDUAL = 1e-2
+# Products that one eigenpair may take, and that all zero modes together may take.
+_PAIR_PRODUCTS = 6000
+_ZERO_PRODUCTS = 2000
+
+
+class MatrixFree:
+    """`tolerance` bounds the residuals of extremal pairs, as a share of the largest |λ|."""
+
+    def __init__(
+        self, objective: Objective, generator: torch.Generator, tolerance: float = 1e-7
+    ) -> None:
+        self.objective = objective
+        self.generator = generator
+        self.tolerance = max(tolerance, 100 * objective.eps)
+
+    def probe(self, x: Tensor, guides: Tensor, radius: Tensor) -> Probe:
+        """The paper's subspace Newton model on the lowest modes, completed by Krylov modes."""
+        product, rigid = self.objective.operator(x), self._rigid(x)
+        guides = guides[:, : int((norm(guides) > 0).any(dim=0).sum())]
+        values, modes = x.new_empty(len(x), 0), guides
+        if guides.shape[1]:
+            values, modes = self._follow(product, guides, rigid)
+        return self._completed(x, product, rigid, values, modes, radius, _STEP_RESIDUAL)
+
+    def newton_probe(self, x: Tensor, radius: Tensor) -> Probe:
+        none = x.new_empty(len(x), 0, x.shape[1])
+        product = self.objective.operator(x)
+        return self._completed(x, product, self._rigid(x), none[:, :, 0], none, radius, 1e-4)
+
+    def spectrum(self, x: Tensor) -> Spectrum:
+        spectra = [self._spectrum_at(row[None]) for row in x]
+        names = [field.name for field in fields(Spectrum)]
+        return Spectrum(**{name: torch.cat([getattr(s, name) for s in spectra]) for name in names})
+
+    def rayleigh(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
+        product, quotients = self.objective.operator(x), torch.zeros_like(modes[:, :, 0])
+        for slot in wanted.any(dim=0).nonzero()[:, 0].tolist():
+            quotients[:, slot] = dot(product(modes[:, slot]), modes[:, slot])
+        return quotients
+
+    def extremes(self, product: Function, locked: Tensor) -> tuple[Lanczos, Ritz, Tensor]:
+        """Run from a random vector until both ends converge. Also returns which pairs did."""
+        start = normal(locked.sum(dim=1), self.generator)
+        process = Lanczos(product, start, locked, BASIS, self.generator)
+        stride = 10
+        for _ in range(_PAIR_PRODUCTS // stride):
+            ritz = process.extend(stride)
+            scale = ritz.values.abs().amax(dim=1, keepdim=True)
+            sure = (_SIGN_RESIDUAL * ritz.values.abs()).clamp(min=self._zero_level * scale)
+            converged = ritz.residuals <= torch.minimum(sure, self.tolerance * scale)
+            if (converged[:, 0] & converged[:, -1]).all() or process.size == process.room:
+                break
+            if process.full:
+                process.restart(ritz, low=BASIS // 3, high=BASIS // 10)
+        else:
+            ritz, converged = process.extend(1), None
+        return process, ritz, ritz.residuals < 0 if converged is None else converged
+
+    @property
+    def _zero_level(self) -> float:
+        """Below this share of the largest |λ|, Lanczos cannot tell an eigenvalue's sign."""
+        return max(self.objective.eps**0.6, self.objective.hessian_error)
+
+    def _rigid(self, x: Tensor) -> Tensor:
+        motions = self.objective.rigid_motions(x)
+        if motions is None:
+            return x.new_empty(len(x), 0, x.shape[1])
+        return motions.nan_to_num(0.0, 0.0, 0.0).mT
+
+    def _follow(self, product: Function, guides: Tensor, rigid: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest modes, warm-started from their last estimates."""
+        count = guides.shape[1]
+        # A little noise lets in modes that symmetry would hide from the guides.
+        start = guides.sum(dim=1) + 1e-3 * unit(normal(guides[:, 0], self.generator))
+        process = Lanczos(product, start, rigid, _GUIDE_STEPS * count, self.generator)
+        while True:
+            ritz = process.extend(10 * count)
+            values = ritz.values[:, :count]
+            rough = ritz.residuals[:, :count] > _GUIDE_RESIDUAL * values.abs()
+            if process.full or not rough.any():
+                return values, process.vectors(ritz.coordinates[:, :count])
+
+    def _completed(
+        self,
+        x: Tensor,
+        product: Function,
+        rigid: Tensor,
+        values: Tensor,
+        modes: Tensor,
+        radius: Tensor,
+        accuracy: float,
+    ) -> Probe:
+        """`modes`, and enough Krylov modes of the gradient to solve for a damped Newton step."""
+        value, gradient = self.objective.gradient(x)
+        finite = (value + norm(gradient)).isfinite()
+        gradient = torch.where(finite[:, None], gradient, 0.0)
+        process = Lanczos(product, gradient, torch.cat([rigid, modes], 1), BASIS, self.generator)
+        damping = (0.25 * norm(gradient) / radius)[:, None]
+        while not process.full:
+            ritz = process.extend(max(10, process.size // 3))
+            sign = 1.0 if accuracy == _STEP_RESIDUAL else ritz.values.sign()
+            step = sign * ritz.coordinates[:, :, 0] / (ritz.values.abs() + damping)
+            left = dot(step * ritz.coordinates[:, :, -1].sign(), ritz.residuals).abs()
+            if process.full or not (left > accuracy).any():
+                values = torch.cat([values, ritz.values], dim=1)
+                modes = torch.cat([modes, process.vectors(ritz.coordinates)], dim=1)
+                break
+        values, order = values.sort(dim=1)
+        modes = modes[torch.arange(len(x), device=x.device)[:, None], order]
+        return Probe(x, value, gradient, values, modes, finite)
+
+    def _spectrum_at(self, x: Tensor) -> Spectrum:
+        """Lock the eigenpairs that are not positive, until a fresh run finds no other.
+
+        One Lanczos run sees each eigenvalue once, however often it is repeated, so only a run
+        that finds nothing negative proves the index.
+        """
+        value, gradient = self.objective.gradient(x)
+        product, rigid = self.objective.operator(x), self._rigid(x)
+        size = x.shape[1] - int((norm(rigid) > 0.5).sum())
+        finite = (value + norm(gradient) + norm(product(torch.ones_like(x)))).isfinite()
+        pairs = _Pairs(x)
+        spent = self.objective.calls.hessian_products
+        resolved = past_zero = False
+        stiffness = 0.0
+        while finite:
+            process, ritz, converged = self.extremes(product, torch.cat([rigid, pairs.modes], 1))
+            values, sure = ritz.values[0], converged[0]
+            stiffness = max(stiffness, float(values.abs().max()))
+            level = self._zero_level * stiffness
+            resolved = resolved or bool(sure[0] and values[0] >= -level)
+            past_zero = bool(sure[0] and values[0] > level)
+            # Negative Ritz values never outnumber negative eigenvalues, converged or not.
+            lock = (sure & (values <= level)).nonzero()[:, 0]
+            tired = resolved and self.objective.calls.hessian_products - spent > _ZERO_PRODUCTS
+            exhausted = process.size == process.room
+            if exhausted:
+                resolved = past_zero = True
+            if past_zero or tired or not sure[0] or len(pairs) + len(lock) >= _SLOTS - 1:
+                lowest = range(min(process.size - 1, _SLOTS - 1 - len(pairs)))
+                pairs.add(process, ritz, converged, [*lowest, process.size - 1])
+                if exhausted and len(lowest) < process.size - 1:
+                    resolved = bool(values[len(lowest)] >= -level)
+                    past_zero = bool(values[len(lowest)] > level)
+                break
+            pairs.add(process, ritz, converged, lock.tolist())
+        eigenvalues, modes, exact, residuals = pairs.padded(stiffness * self._zero_level)
+        flags = (torch.tensor([flag], device=x.device) for flag in (size, resolved, past_zero))
+        return Spectrum(x, value, gradient, eigenvalues, modes, finite, exact, residuals, *flags)
+
+
+class _Pairs:
+    """The Ritz pairs gathered at one point."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.modes = x.new_empty(1, 0, x.shape[1])
+        self._values = self._residuals = x.new_empty(0)
+        self._exact = self._values > 0
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def add(self, process: Lanczos, ritz: Ritz, converged: Tensor, which: list[int]) -> None:
+        self.modes = torch.cat([self.modes, process.vectors(ritz.coordinates[:, which])], dim=1)
+        self._values = torch.cat([self._values, ritz.values[0, which]])
+        self._residuals = torch.cat([self._residuals, ritz.residuals[0, which]])
+        self._exact = torch.cat([self._exact, converged[0, which]])
+
+    def padded(self, zero_level: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Eigenvalues, modes, exactness and residuals in ascending order, filling every slot."""
+        values, order = self._values.sort()
+        values = torch.where(values.abs() <= zero_level, 0.0, values)
+        spare = _SLOTS - len(self)
+        top = values[-1:] if len(self) else values.new_zeros(1)
+        pad = torch.nn.functional.pad
+        return (
+            torch.cat([values, top.expand(spare)])[None],
+            pad(self.modes[:, order], (0, 0, 0, spare)),
+            pad(self._exact[order], (0, spare))[None],
+            pad(self._residuals[order], (0, spare))[None],
+        )

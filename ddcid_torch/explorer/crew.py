@@ -1,0 +1,51 @@
+"""How many walkers move at once."""
+
+import math
+
+from ddcid_torch.curvature.choice import walkers_that_fit
+from ddcid_torch.curvature.dense import Dense
+from ddcid_torch.curvature.probe import Curvature
+from ddcid_torch.explorer.options import Options
+
+# Hessian entries in one batch. Beyond this a CPU gains nothing, and searches only take longer.
+_ENTRIES = 400_000
+_MOST = 512
+_CUDA_FACTOR = 16
+# Without batching, more walkers share only the bookkeeping.
+_UNBATCHED = 16
+# A time budget should last at least this many ticks, which is a few searches one after another.
+_TICKS = 500
+
+
+def efficient_width(curvature: Curvature) -> int:
+    """Depends on the problem alone, so that a seed gives the same run on a busy machine."""
+    objective = curvature.objective
+    width = _ENTRIES / objective.dim**2 if isinstance(curvature, Dense) else 2
+    width = min(width, _MOST) * (_CUDA_FACTOR if objective.device.type == "cuda" else 1)
+    return max(2, int(width if objective.batched else min(width, _UNBATCHED)))
+
+
+class Crew:
+    """Under a time budget alone, the crew grows only while ticks are short enough."""
+
+    def __init__(self, options: Options, curvature: Curvature, preferred: int) -> None:
+        fitting = walkers_that_fit(curvature)
+        if options.walkers is not None and options.walkers > fitting:
+            raise ValueError(
+                f"walkers={options.walkers} would not fit in memory; use at most {fitting}"
+            )
+        self.most = options.walkers or min(preferred, fitting)
+        self.tick_seconds = 0.0
+        self._longest = math.inf
+        self.size = self.most
+        if options.walkers is None:
+            if options.max_attempts is None and options.max_seconds is not None:
+                self._longest = max(options.max_seconds / _TICKS, 0.01)
+            self.size = min(self.most, max(2, self.most // 16))
+
+    def timed(self, seconds: float) -> None:
+        self.tick_seconds += (seconds - self.tick_seconds) / 4
+        if seconds < self._longest:
+            self.size = min(self.most, math.ceil(self.size * 1.5))
+        elif self.tick_seconds > 1.5 * self._longest:
+            self.size = max(min(2, self.most), int(self.size * 0.9))

@@ -1,0 +1,140 @@
+"""The adaptive method's plan for the lowest minimum: tribes of walkers that hop between basins.
+
+Hops need only gradients. A minimum is verified, and listed, only if it is among the lowest.
+"""
+
+import bisect
+import math
+import statistics
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import normal
+from ddcid_torch.explorer.bandit import Bandit
+from ddcid_torch.explorer.strategy import Expedition, Outcome, Strategy, Ticket
+from ddcid_torch.search.diffusion import few_coordinates
+from ddcid_torch.search.quasi_newton import QuasiNewton
+from ddcid_torch.search.trust import Descent
+
+# Kicks, as (whether only a few coordinates move, how far each moves in length scales).
+_KICKS = ((False, 0.1), (False, 0.2), (False, 0.35), (False, 0.8), (True, 0.6), (True, 1.5))
+_TRIBE_SIZE = 8
+# The temperature, as a share of the typical rise from one minimum to the next.
+_WARMTH = 0.25
+# A tribe starts afresh after this many hops for each variable without a record of its own.
+_PATIENCE = 3
+# How many of the lowest minima a hop must be among, to be verified.
+_LISTED = 3
+
+
+@dataclass(eq=False)
+class Tribe:
+    """Walkers that hop from one shared minimum, which moves by Metropolis's rule."""
+
+    x: Tensor | None = None
+    value: float = math.inf
+    record: float = math.inf
+    idle: int = 0
+
+
+class Hop(NamedTuple):
+    tribe: Tribe
+    kick: int | None
+    start_value: float
+
+
+class Hopping(Strategy):
+    def __init__(self, expedition: Expedition) -> None:
+        super().__init__(expedition)
+        steps = expedition.options.method.max_steps
+        self._hop = QuasiNewton(self.terrain, steps)
+        self._finish = Descent(self.terrain, steps)
+        self._kicks = Bandit(len(_KICKS), self.random)
+        self._tribes = [Tribe()]
+        self._rises: deque[float] = deque(maxlen=64)
+        self._lowest = [point.value for point in self.landscape.minima[:_LISTED]]
+        self._starts = self.terrain.objective.starts
+        self._promising: list[Outcome] = []
+        if (best := self.landscape.best) is not None:
+            self._tribes = [Tribe(expedition.modes.positions([best])[0], best.value, best.value)]
+
+    def width(self, efficient: int) -> int:
+        # A hop builds on the last, so depth matters more than breadth.
+        return max(1, min(efficient, 32))
+
+    def launch(self, count: int) -> None:
+        while len(self._tribes) * _TRIBE_SIZE < len(self.engine) + count:
+            self._tribes.append(Tribe())
+        tribes = [self._tribes[i] for i in self.random.integers(len(self._tribes), size=count)]
+        given, self._starts = self._starts[:count], self._starts[count:]
+        settled = [tribe for tribe in tribes[len(given) :] if tribe.x is not None]
+        unsettled = tribes[: len(given)] + [t for t in tribes[len(given) :] if t.x is None]
+        hops, x = [Hop(tribe, None, math.inf) for tribe in unsettled], [given]
+        if len(unsettled) > len(given):
+            x.append(self.expedition.sample(len(unsettled) - len(given)))
+        if settled:
+            kicks = self._kicks.draw(len(settled))
+            hops += [Hop(t, kick, t.value) for t, kick in zip(settled, kicks, strict=True)]
+            x.append(self._kicked(torch.stack([t.x for t in settled if t.x is not None]), kicks))
+        tickets = [Ticket(plan=hop, verify=False) for hop in hops]
+        self.engine.launch(self._hop, self.terrain.walkers(tickets, torch.cat(x)))
+
+    def learn(self, outcome: Outcome) -> None:
+        hop, value = outcome.ticket.plan, outcome.value
+        if not isinstance(hop, Hop):
+            if outcome.point is None or outcome.point.index > 0:
+                self._lowest = [low for low in self._lowest if low != hop]
+            return
+        sound = outcome.failure is None and self.terrain.objective.inside(outcome.x)
+        moved = sound and not self._level(value, hop.start_value)
+        tribe = hop.tribe
+        if hop.kick is not None:
+            if moved and value > hop.start_value:
+                self._rises.append(value - hop.start_value)
+            gain = self._acceptance(value - hop.start_value) if moved else 0.0
+            self._kicks.reward(hop.kick, gain, 10 + outcome.ticket.local_steps)
+        tribe.idle += 1
+        if moved and self.random.random() < self._acceptance(value - tribe.value):
+            tribe.x, tribe.value = outcome.x, value
+            if value < tribe.record and not self._level(value, tribe.record):
+                tribe.record, tribe.idle = value, 0
+        if tribe.idle > _PATIENCE * self.terrain.objective.dim + 20 and tribe in self._tribes:
+            self._tribes[self._tribes.index(tribe)] = Tribe()
+        if sound and self._competes(value):
+            self._promising.append(outcome)
+
+    def follow_up(self) -> None:
+        promising = [outcome for outcome in self._promising if outcome.value in self._lowest]
+        self._promising = []
+        if promising:
+            tickets = [Ticket(plan=outcome.value, attempt=False) for outcome in promising]
+            x = torch.stack([outcome.x for outcome in promising])
+            self.engine.launch(self._finish, self.terrain.walkers(tickets, x))
+
+    def _competes(self, value: float) -> bool:
+        place = bisect.bisect(self._lowest, value)
+        if place >= _LISTED or any(self._level(value, low) for low in self._lowest):
+            return False
+        self._lowest = sorted([*self._lowest, value])[:_LISTED]
+        return True
+
+    def _kicked(self, x: Tensor, kicks: list[int]) -> Tensor:
+        objective, generator = self.terrain.objective, self.terrain.generator
+        local, size = self.expedition.tensor([_KICKS[kick] for kick in kicks]).T[:, :, None]
+        moving = few_coordinates(x, objective.potential.group_size, generator) | (local == 0)
+        kicked = x + self.terrain.scales.length * size * moving * normal(x, generator)
+        return objective.region.reflect(kicked)
+
+    def _acceptance(self, rise: float) -> float:
+        if rise <= 0:
+            return 1.0
+        return math.exp(-rise / (_WARMTH * statistics.median(self._rises))) if self._rises else 0.0
+
+    def _level(self, a: float, b: float) -> bool:
+        """Whether two values are one minimum's, to the accuracy of a hop."""
+        spread = self._rises[-1] if self._rises else 0.0
+        return abs(a - b) <= 1e-5 * spread + 100 * self.terrain.scales.eps * min(abs(a), abs(b))

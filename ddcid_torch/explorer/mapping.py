@@ -1,0 +1,128 @@
+"""The adaptive method's plan for a map: try what still yields points that are rarely seen."""
+
+import itertools
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ddcid_torch.explorer.bandit import Bandit
+from ddcid_torch.explorer.methods import Adaptive
+from ddcid_torch.explorer.moves import Moves
+from ddcid_torch.explorer.strategy import Expedition, Outcome, Strategy, Ticket
+from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.search.diffusion import Colour
+
+# How far an escape goes before its inertia counts, in length scales; each is blurred twofold.
+_REACHES = (0.1, 0.35, 1.2)
+# An origin is the most promising of this many drawn at random.
+_RIVALS = 4
+# This share of escapes begins low down, where users look first and the global minimum is.
+_LOW_SHARE = 0.2
+_LOW_POINTS = 16
+
+
+class Route(NamedTuple):
+    """From a listed point of index `source` (`None`: a random start) to index `target`."""
+
+    source: int | None
+    target: int | None
+
+
+class Plan(NamedTuple):
+    route: int
+    kick: int | None
+
+
+class Mapping(Strategy):
+    def __init__(self, expedition: Expedition) -> None:
+        super().__init__(expedition)
+        method = expedition.options.method
+        assert isinstance(method, Adaptive)
+        self.moves = Moves(expedition, method)
+        self._highest = min(expedition.options.max_index, self.terrain.objective.dim)
+        self._routes = _routes(self._highest)
+        colours = list(Colour) if method.colours else [Colour.WHITE]
+        self._kicks = list(itertools.product(colours, _REACHES))
+        self._by_route = Bandit(len(self._routes), self.random, method.learn)
+        self._by_kick = [Bandit(len(self._kicks), self.random, method.learn) for _ in self._routes]
+        self._learns = method.learn
+        self._tries: dict[int, int] = defaultdict(int)
+        self._yields: dict[int, float] = defaultdict(float)
+        self._lowest: list[CriticalPoint] = []
+        self._ranked = 0
+        starts = range(len(self.terrain.objective.starts))
+        # A start may lie beside a minimum or a saddle, and the user means whichever it is.
+        self._first = [(row, index) for index in (0, None)[: 1 + self._highest] for row in starts]
+
+    def launch(self, count: int) -> None:
+        first, self._first = self._first[:count], self._first[count:]
+        if first:
+            x = self.terrain.objective.starts[[row for row, _ in first]]
+            self.moves.search([Ticket(index=index) for _, index in first], x)
+        self.explore(count - len(first))
+
+    def explore(self, count: int) -> None:
+        allowed = np.array([self.allows(route) for route in self._routes])
+        routes = np.bincount(self._by_route.draw(count, allowed), minlength=len(allowed))
+        fresh, escapes = [], []
+        for number in np.flatnonzero(routes).tolist():
+            route, share = self._routes[number], int(routes[number])
+            if route.source is None:
+                fresh += [Ticket(None, Plan(number, None), route.target) for _ in range(share)]
+                continue
+            kicks = self._by_kick[number].draw(share)
+            for origin, kick in zip(self.origins(route.source, share), kicks, strict=True):
+                escapes.append(Ticket(origin, Plan(number, kick), route.target))
+        if fresh:
+            self.moves.search(fresh, self.expedition.sample(len(fresh)))
+        if escapes:
+            colours, reaches = zip(*(self._kicks[t.plan.kick] for t in escapes), strict=True)
+            blur = 2 ** self.random.uniform(-1, 1, len(escapes))
+            self.moves.escape(escapes, colours, (blur * reaches).tolist())
+
+    def allows(self, route: Route) -> bool:
+        if route.source is None:
+            # Nothing else can begin until there is a minimum, unless descents find none.
+            waiting = not self.landscape.count(0) and not self.landscape.stats.failures
+            return route.target == 0 or not waiting
+        return self.landscape.count(route.source) > 0
+
+    def origins(self, index: int, count: int) -> list[CriticalPoint]:
+        listed = self.landscape._by_index[index]
+        chosen = []
+        for low, *lots in self.random.random((count, 1 + _RIVALS)).tolist():
+            pool = self._low_minima() if index == 0 and low < _LOW_SHARE else listed
+            rivals = [pool[int(lot * len(pool))] for lot in lots]
+            chosen.append(max(rivals, key=self._promise) if self._learns else rivals[0])
+            self._tries[chosen[-1].id] += 1
+        return chosen
+
+    def learn(self, outcome: Outcome) -> None:
+        ticket, point = outcome.ticket, outcome.point
+        if not isinstance(ticket.plan, Plan):
+            return
+        # Reaching a point that few searches reach is evidence of a move that finds new ones.
+        rarity = point.visits**-1.5 if point and point.index <= self._highest else 0.0
+        cost = 5 + ticket.diffusive_steps + ticket.local_steps * (0.3 if ticket.index == 0 else 1)
+        self._by_route.reward(ticket.plan.route, rarity, cost)
+        if ticket.origin is not None:
+            self._by_kick[ticket.plan.route].reward(ticket.plan.kick, rarity, cost)
+            self._yields[ticket.origin.id] += rarity
+
+    def _promise(self, point: CriticalPoint) -> float:
+        return (self._yields[point.id] + 1) / (self._tries[point.id] + 2)
+
+    def _low_minima(self) -> list[CriticalPoint]:
+        minima = self.landscape._by_index[0]
+        if self._ranked < len(minima):
+            ranking = sorted(self._lowest + minima[self._ranked :], key=lambda point: point.value)
+            self._lowest, self._ranked = ranking[:_LOW_POINTS], len(minima)
+        return self._lowest
+
+
+def _routes(highest: int) -> list[Route]:
+    routes = [Route(None, 0), Route(0, 0)]
+    for index in range(1, highest + 1):
+        routes += [Route(None, index), Route(index - 1, index), Route(index, index)]
+    return [*routes, Route(None, None)] if highest else routes

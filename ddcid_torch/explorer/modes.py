@@ -1,0 +1,49 @@
+"""The Hessian's modes at listed points, which escapes and descents from those points need."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Curvature, Probe
+from ddcid_torch.landscape.points import CriticalPoint
+
+_BYTES = 100e6
+
+
+class ModeCache:
+    """Keeps the most recently used, and computes the others again."""
+
+    def __init__(self, curvature: Curvature) -> None:
+        self._curvature = curvature
+        # For each id, x and then the modes as rows, with their eigenvalues in a last column.
+        self._packed: OrderedDict[int, Tensor] = OrderedDict()
+
+    def keep(self, points: Sequence[CriticalPoint], probe: Probe) -> list[Tensor]:
+        rows = torch.cat([probe.x[:, None], probe.modes], dim=1)
+        values = torch.cat([probe.value[:, None], probe.eigenvalues], dim=1)
+        packs = [pack.clone() for pack in torch.cat([rows, values[:, :, None]], dim=2)]
+        self._packed.update(zip((point.id for point in points), packs, strict=True))
+        while len(self._packed) > max(2, _BYTES / packs[0].nbytes):
+            self._packed.popitem(last=False)
+        return packs
+
+    def positions(self, points: Sequence[CriticalPoint]) -> Tensor:
+        """The free coordinates `(B, n)`, on the run's device."""
+        objective = self._curvature.objective
+        stacked = torch.stack([point.x for point in points])
+        return objective.restrict(stacked.to(objective.device, objective.dtype))
+
+    def at(self, points: Sequence[CriticalPoint]) -> Probe:
+        found = {p.id: self._packed[p.id] for p in points if p.id in self._packed}
+        for known in found:
+            self._packed.move_to_end(known)
+        missing = list({p.id: p for p in points if p.id not in found}.values())
+        if missing:
+            packs = self.keep(missing, self._curvature.spectrum(self.positions(missing)))
+            found.update(zip((point.id for point in missing), packs, strict=True))
+        packed = torch.stack([found[point.id] for point in points])
+        x, value = packed[:, 0, :-1], packed[:, 0, -1]
+        eigenvalues, modes = packed[:, 1:, -1], packed[:, 1:, :-1]
+        return Probe(x, value, torch.zeros_like(x), eigenvalues, modes, value.isfinite())

@@ -1,0 +1,40 @@
+"""A potential's record in a landscape, by which another run can tell that it is the same one."""
+
+import json
+import math
+
+import numpy as np
+import torch
+
+from ddcid_torch.landscape.records import Problem
+from ddcid_torch.potentials.objective import Objective
+
+# Probes lie at these distances from the origin, so that some are in most potentials' domains.
+_PROBE_SIZES = (0.3, 1.0, -1.0, 4.0)
+
+
+def problem_of(objective: Objective) -> Problem:
+    box = objective.box
+    bounded = bool(box.isfinite().any())
+    return Problem(
+        description=json.loads(json.dumps(objective.potential.describe(), default=str)),
+        dim=len(box),
+        bounds=[(low, high) for low, high in box.tolist()] if bounded else None,
+        signature=_signature(objective),
+        dtype=str(objective.dtype).removeprefix("torch."),
+    )
+
+
+def _signature(objective: Objective) -> list[float | None]:
+    # RandomState, because NumPy promises that its stream never changes.
+    draws = np.random.RandomState(0).random_sample((len(_PROBE_SIZES), len(objective.box)))
+    draws[0] -= 0.5
+    values: list[float | None] = []
+    for size, draw in zip(_PROBE_SIZES, draws, strict=True):
+        probe = torch.from_numpy(size * draw).to(objective.device, objective.dtype)
+        try:
+            value = float(objective.potential(probe))
+        except Exception:  # A probe may lie outside the potential's domain.
+            value = math.nan
+        values.append(value if math.isfinite(value) else None)
+    return values

@@ -1,0 +1,151 @@
+"""From the ends of searches to listed points: look up, verify, tell apart, and add."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import normal, unit
+from ddcid_torch.explorer.manifolds import Manifolds
+from ddcid_torch.explorer.modes import ModeCache
+from ddcid_torch.explorer.strategy import Outcome
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.points import CriticalPoint, Identity
+from ddcid_torch.search.engine import Ended
+from ddcid_torch.search.outcomes import Failure
+from ddcid_torch.search.verification import Certificate, verify
+from ddcid_torch.search.walkers import Terrain
+
+
+class Recorder:
+    """`announce` hears of each new point. The landscape never grows beyond `max_points`."""
+
+    def __init__(
+        self,
+        terrain: Terrain,
+        landscape: Landscape,
+        modes: ModeCache,
+        announce: Callable[[CriticalPoint], None] = lambda point: None,
+        max_points: int | None = None,
+    ) -> None:
+        self.terrain, self.landscape, self.modes = terrain, landscape, modes
+        self._announce = announce
+        self._max_points = math.inf if max_points is None else max_points
+        self._manifolds = Manifolds(terrain)
+        landscape._same_manifold = self._manifolds.same
+
+    def record(self, ended: Ended) -> list[Outcome]:
+        """The outcome of each search, but for those that `max_points` left no room for."""
+        outcomes = [
+            Outcome(ticket, x, value, failure=failure)
+            for ticket, x, value, failure in zip(*ended, strict=True)
+        ]
+        rows = [r for r, o in enumerate(outcomes) if o.failure is None and o.ticket.verify]
+        unknown = self._recognise(outcomes, rows, ended.x[rows]) if rows else []
+        if unknown:
+            self._admit(outcomes, unknown, verify(self.terrain, ended.x[unknown]))
+        return [o for o in outcomes if o.point or o.failure or not o.ticket.verify]
+
+    def _recognise(self, outcomes: list[Outcome], rows: list[int], x: Tensor) -> list[int]:
+        """Most searches end at a known point, which spares verifying it. Returns the others."""
+        objective, unknown = self.terrain.objective, []
+        prints = _on_host(objective.potential.fingerprint(objective.embed(x)))
+        for row, fingerprint in zip(rows, prints, strict=True):
+            outcome = outcomes[row]
+            near = self.landscape._lookup.near(outcome.value, fingerprint)
+            # The index can change along a flat manifold, which its fingerprint does not show.
+            known = [point for point in near if not point.identity.flat]
+            if len(known) == 1 and outcome.ticket.index in (known[0].index, None):
+                self.landscape._visit(known[0])
+                outcomes[row] = outcome._replace(point=known[0])
+            else:
+                unknown.append(row)
+        return unknown
+
+    def _admit(self, outcomes: list[Outcome], rows: list[int], certificate: Certificate) -> None:
+        for row, failure in zip(rows, certificate.failures, strict=True):
+            if failure is not None:
+                outcomes[row] = outcomes[row]._replace(failure=failure)
+        sound = [i for i, failure in enumerate(certificate.failures) if failure is None]
+        if not sound:
+            return
+        certificate = certificate.select(sound)
+        added: dict[int, CriticalPoint] = {}
+        for i, point in enumerate(as_points(self.terrain, certificate)):
+            if self.landscape.count() >= self._max_points:
+                break
+            row = rows[sound[i]]
+            listed = self._list(point, certificate, i)
+            if isinstance(listed, Failure):
+                outcomes[row] = outcomes[row]._replace(failure=listed)
+                continue
+            outcomes[row] = outcomes[row]._replace(point=listed, new=listed is point)
+            if listed is point:
+                added[i] = point
+        if added:
+            self.modes.keep(list(added.values()), certificate.spectrum[list(added)])
+
+    def _list(
+        self, point: CriticalPoint, certificate: Certificate, row: int
+    ) -> CriticalPoint | Failure:
+        landscape, objective = self.landscape, self.terrain.objective
+        twin = landscape._lookup.twin(point, self._manifolds.same)
+        if twin is not None:
+            landscape._visit(twin)
+            return twin
+        if point.identity.flat:
+            objection = self._manifolds.objection(point, certificate.select([row]))
+            if objection is not None:
+                return objection
+        point.found_at = landscape.stats.attempts
+        metrics = objective.potential.metrics(point.x.to(objective.device))
+        point.metrics = {name: float(v) for name, v in metrics.items() if math.isfinite(v)}
+        self._announce(landscape._append(point))
+        return point
+
+
+def as_points(terrain: Terrain, certificate: Certificate) -> list[CriticalPoint]:
+    """Verified points that no landscape lists yet."""
+    spectrum = certificate.spectrum
+    full = terrain.objective.embed(spectrum.x).cpu()
+    eigenvalues, exact = spectrum.eigenvalues.cpu(), spectrum.exact.cpu()
+    facts = zip(
+        spectrum.value.tolist(),
+        spectrum.gradient.norm(dim=1).tolist(),
+        certificate.inertias(),
+        _identities(terrain, certificate),
+        strict=True,
+    )
+    return [
+        CriticalPoint(-1, full[i].clone(), value, slope, inertia, eigenvalues[i][exact[i]], known)
+        for i, (value, slope, inertia, known) in enumerate(facts)
+    ]
+
+
+def _identities(terrain: Terrain, certificate: Certificate) -> list[Identity]:
+    """Tolerances are what a move by the resolution does to the fingerprint and to the value."""
+    objective, scales, spectrum = terrain.objective, terrain.scales, certificate.spectrum
+    potential, x = objective.potential, spectrum.x
+    nudges = scales.resolution * unit(normal(x.expand(2, -1, -1), terrain.generator))
+    around = objective.embed(torch.cat([x[None], x + nudges]).flatten(0, 1))
+    flat = certificate.zero.any(dim=1).tolist()
+    isolated = potential.fingerprint(around)
+    along = potential.manifold_fingerprint(around) if any(flat) else None
+    prints = [
+        _on_host(features).reshape(3, len(x), -1)
+        for features in (isolated, isolated if along is None else along)
+    ]
+    slack = spectrum.stiffness * scales.resolution**2 + 4 * scales.value_noise(spectrum)
+    identities = []
+    for row, value_tolerance in enumerate(slack.tolist()):
+        own = prints[flat[row]][:, row]
+        tolerance = np.abs(own[1:] - own[0]).max() + 64 * scales.eps * np.abs(own[0]).max()
+        identities.append(Identity(own[0].copy(), float(tolerance), value_tolerance, flat[row]))
+    return identities
+
+
+def _on_host(features: Tensor) -> NDArray[np.float64]:
+    return features.detach().to("cpu", torch.float64).reshape(len(features), -1).numpy()

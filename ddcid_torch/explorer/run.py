@@ -1,0 +1,204 @@
+"""The loop: refill the walkers, tick, record what ended, and tell the callbacks."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from ddcid_torch.curvature.choice import choose_curvature
+from ddcid_torch.explorer.advice import Advice
+from ddcid_torch.explorer.crew import Crew, efficient_width
+from ddcid_torch.explorer.edges import Edges, Way
+from ddcid_torch.explorer.events import (
+    Callback,
+    Event,
+    PointFound,
+    Progress,
+    RunFinished,
+    RunStarted,
+)
+from ddcid_torch.explorer.modes import ModeCache
+from ddcid_torch.explorer.options import Options
+from ddcid_torch.explorer.recorder import Recorder
+from ddcid_torch.explorer.stopping import Stopping
+from ddcid_torch.explorer.strategy import Expedition, Outcome, Strategy
+from ddcid_torch.explorer.tracer import TracingEngine
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.landscape.records import StopReason
+from ddcid_torch.potentials.objective import Objective
+from ddcid_torch.search.calibration import measure_scales
+from ddcid_torch.search.engine import Engine
+from ddcid_torch.search.walkers import Terrain
+
+# The shortest drought that `patience="auto"` waits for: this many attempts for each walker.
+_DROUGHT_PER_WALKER = 8
+_SHORTEST_DROUGHT = 200
+# Launching costs much the same for one walker as for many, so wait for this share to be free.
+_REFILL_SHARE = 0.12
+
+
+class Run:
+    """Grows `landscape`. `began` is when its time budget started, by `time.perf_counter`."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        landscape: Landscape,
+        options: Options,
+        plan: type[Strategy],
+        callbacks: Sequence[Callback],
+        began: float,
+    ) -> None:
+        self.landscape, self._callbacks, self._began = landscape, callbacks, began
+        self._request: StopReason | None = None
+        self._launched = 0
+        stats = landscape.stats
+        self._before = (stats.seconds, stats.gradients, stats.hessians, stats.hessian_products)
+        stream = _stream(options.seed, stats.streams)
+        stats.streams.append(stream)
+        generator = torch.Generator(objective.device).manual_seed(stream)
+        guides = max(1, min(options.max_index, objective.dim))
+        curvature = choose_curvature(
+            objective, options.curvature, generator, None if plan.all_modes else guides
+        )
+        terrain = Terrain(objective, curvature, measure_scales(curvature), generator, guides)
+        self._objective = objective
+        self._engine = TracingEngine(terrain, stats, self._emit) if callbacks else Engine(terrain)
+        modes, random = ModeCache(curvature), np.random.default_rng(stream)
+        expedition = Expedition(options, terrain, self._engine, landscape, modes, random)
+        self._recorder = Recorder(terrain, landscape, modes, self._found, options.max_points)
+        self._edges, self._strategy = Edges(expedition), plan(expedition)
+        width = self._strategy.width(efficient_width(curvature))
+        self._crew = Crew(options, curvature, width)
+        drought = max(_SHORTEST_DROUGHT, _DROUGHT_PER_WALKER * width)
+        self._stopping = Stopping(options, landscape, began, drought)
+        self._advice = Advice(objective, options)
+        landscape.settings = options.as_settings() | {
+            "walkers": self._crew.most,
+            "device": str(objective.device),
+            "length_scale": terrain.scales.length,
+        }
+
+    def complete(self) -> None:
+        """Run to the end. Callbacks hear `RunFinished` whatever happens."""
+        landscape = self.landscape
+        try:
+            with _signals_caught(self._interrupt):
+                self._emit(RunStarted(landscape, self._objective.potential))
+                while (reason := self._step()) is None:
+                    self._count()
+                    self._emit(Progress(landscape))
+            landscape.stop_reason = reason
+        except KeyboardInterrupt:
+            landscape.stop_reason = StopReason.INTERRUPTED
+        except Exception as error:
+            landscape.stop_reason = StopReason.ERROR
+            landscape.notes.append(f"{type(error).__name__}: {error}")
+            raise
+        finally:
+            self._count()
+            landscape.notes += self._advice.notes(landscape)
+            self._finish()
+
+    def _step(self) -> StopReason | None:
+        engine, stopping = self._engine, self._stopping
+        reason = self._request or stopping.reason(self._edges.idle) or self._strategy.finished()
+        if reason is not None:
+            return reason
+        room = self._crew.size - len(engine)
+        if room >= _REFILL_SHARE * self._crew.size:
+            room -= self._edges.launch(room)
+            count = int(min(room, stopping.allowance(self._launched, self._crew.tick_seconds)))
+            if count > 0:
+                before = len(engine)
+                self._strategy.launch(count)
+                self._launched += len(engine) - before
+        if not len(engine):
+            return stopping.spent(self._launched)
+        start = time.perf_counter()
+        ended = engine.tick()
+        self._crew.timed(time.perf_counter() - start)
+        outcomes = self._recorder.record(ended)
+        for outcome in outcomes:
+            self._tally(outcome)
+            owner = self._edges if isinstance(outcome.ticket.plan, Way) else self._strategy
+            owner.learn(outcome)
+        self._strategy.follow_up()
+        if isinstance(engine, TracingEngine):
+            engine.ended(outcomes)
+        return None
+
+    def _tally(self, outcome: Outcome) -> None:
+        stats, ticket = self.landscape.stats, outcome.ticket
+        stats.attempts += ticket.attempt
+        stats.local_steps += ticket.local_steps
+        stats.diffusive_steps += ticket.diffusive_steps
+        stats.searches += outcome.point is not None or outcome.failure is not None
+        stats.verified += outcome.point is not None
+        if outcome.failure is not None:
+            cause = outcome.failure.value
+            stats.failures[cause] = stats.failures.get(cause, 0) + 1
+        self._advice.learn(outcome)
+
+    def _count(self) -> None:
+        stats, calls = self.landscape.stats, self._objective.calls
+        seconds, gradients, hessians, products = self._before
+        stats.seconds = seconds + time.perf_counter() - self._began
+        stats.gradients, stats.hessians = gradients + calls.gradients, hessians + calls.hessians
+        stats.hessian_products = products + calls.hessian_products
+
+    def _found(self, point: CriticalPoint) -> None:
+        self._stopping.found(point)
+        self._edges.add(point)
+        self._emit(PointFound(point))
+
+    def _emit(self, event: Event) -> None:
+        for callback in self._callbacks:
+            answer = callback(event)
+            if isinstance(answer, bool | np.bool_ | torch.Tensor) and answer:
+                self._request = self._request or StopReason.CALLBACK
+
+    def _finish(self) -> None:
+        """One callback's error must not keep the others from saving the results."""
+        errors = []
+        for callback in self._callbacks:
+            try:
+                callback(RunFinished(self.landscape))
+            except KeyboardInterrupt:
+                continue
+            except Exception as error:
+                errors.append(error)
+        if errors and self.landscape.stop_reason is not StopReason.ERROR:
+            raise errors[0]
+
+    def _interrupt(self) -> None:
+        if self._request is StopReason.INTERRUPTED:
+            raise KeyboardInterrupt
+        self._request = StopReason.INTERRUPTED
+
+
+def _stream(seed: int, earlier: list[int]) -> int:
+    """A seed for this run that differs from those of the runs that it continues."""
+    entropy = [abs(seed), seed < 0, len(earlier), *earlier]
+    return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> np.uint64(12))
+
+
+@contextmanager
+def _signals_caught(handle: Callable[[], None]) -> Iterator[None]:
+    """Ctrl-C and SIGTERM end the run between ticks, unless the program handles them itself."""
+    previous: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                previous[number] = signal.signal(number, lambda *_: handle())
+    try:
+        yield
+    finally:
+        for caught, handler in previous.items():
+            signal.signal(caught, handler)

@@ -1,0 +1,77 @@
+"""When a run should start nothing new, and when it must end."""
+
+import math
+import time
+
+from ddcid_torch.explorer.options import Options
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.landscape.records import StopReason
+
+# Discoveries have dried up if the estimated unseen share is this small after a drought, or
+# whatever the estimate after a drought that is several times as long.
+_UNSEEN_SHARE = 0.005
+_LONG_DROUGHT = 3
+# Attempts stop this many ticks before the time is up, so that the last saddles get their edges.
+_CLOSING_TICKS = 60
+_CLOSING_SHARE = 0.1
+
+
+class Stopping:
+    """`drought` is the fewest fruitless attempts that `patience="auto"` waits for."""
+
+    def __init__(self, options: Options, landscape: Landscape, began: float, drought: int) -> None:
+        self._options, self._landscape, self._drought = options, landscape, drought
+        self._seconds = math.inf if options.max_seconds is None else options.max_seconds
+        self._deadline = began + self._seconds
+        self._first = self._latest = landscape.stats.attempts
+        self._next_estimate = 0
+
+    def found(self, point: CriticalPoint) -> None:
+        best = self._landscape.best
+        if self._options.goal == "minimum" and point is not best:
+            return
+        if point.index <= self._options.max_index:
+            self._latest = self._landscape.stats.attempts
+
+    def allowance(self, launched: int, tick_seconds: float) -> float:
+        """How many more attempts may start."""
+        closing = min(_CLOSING_TICKS * tick_seconds, _CLOSING_SHARE * self._seconds)
+        if time.perf_counter() > self._deadline - closing:
+            return 0
+        limit = self._options.max_attempts
+        return math.inf if limit is None else limit - launched
+
+    def spent(self, launched: int) -> StopReason:
+        """Why there is no allowance."""
+        limit = self._options.max_attempts
+        out = limit is not None and launched >= limit
+        return StopReason.MAX_ATTEMPTS if out else StopReason.MAX_SECONDS
+
+    def reason(self, edges_idle: bool) -> StopReason | None:
+        options, best = self._options, self._landscape.best
+        if options.target is not None and best is not None and best.value <= options.target:
+            return StopReason.TARGET
+        if options.max_points is not None and self._landscape.count() >= options.max_points:
+            return StopReason.MAX_POINTS
+        if time.perf_counter() >= self._deadline:
+            return StopReason.MAX_SECONDS
+        return StopReason.PATIENCE if edges_idle and self._dried_up() else None
+
+    def _dried_up(self) -> bool:
+        patience, attempts = self._options.patience, self._landscape.stats.attempts
+        fruitless = attempts - self._latest
+        if isinstance(patience, int):
+            return fruitless >= patience
+        if patience is None or self._options.target is not None:
+            return False
+        # The longer the last point took to find, the longer the next may take.
+        drought = max(self._drought, self._latest - self._first)
+        if fruitless >= _LONG_DROUGHT * drought:
+            return True
+        if fruitless < drought or attempts < self._next_estimate or self._options.goal != "map":
+            return False
+        self._next_estimate = attempts + drought // 20
+        coverage = self._landscape.coverage
+        sought = (coverage.minima, coverage.saddles)[: 1 + self._options.max_index]
+        return all(estimate.fraction >= 1 - _UNSEEN_SHARE for estimate in sought)

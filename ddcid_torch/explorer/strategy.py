@@ -1,0 +1,94 @@
+"""What a method must decide: where the next attempts start, and what to learn from their ends."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddcid_torch.explorer.modes import ModeCache
+from ddcid_torch.explorer.options import Options
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.landscape.records import StopReason
+from ddcid_torch.search.engine import Engine
+from ddcid_torch.search.outcomes import Failure
+from ddcid_torch.search.walkers import Terrain
+
+
+@dataclass(eq=False, slots=True)
+class Ticket:
+    """What one search is for. It stays on the host while its walker moves."""
+
+    origin: CriticalPoint | None = None
+    plan: Any = None
+    """Whatever its launcher wants back."""
+    index: int | None = 0
+    """The index sought, if any."""
+    attempt: bool = True
+    """False for a search that only follows up another, and so is outside `max_attempts`."""
+    verify: bool = True
+    """False if the end is only a stepping stone, which must not be listed."""
+    local_steps: int = 0
+    diffusive_steps: int = 0
+
+
+class Outcome(NamedTuple):
+    """How a search ended: at a listed `point`, in a `failure`, or unverified at `x`."""
+
+    ticket: Ticket
+    x: Tensor
+    value: float
+    point: CriticalPoint | None = None
+    new: bool = False
+    failure: Failure | None = None
+
+
+@dataclass(frozen=True)
+class Expedition:
+    """The parts of a run that strategies share."""
+
+    options: Options
+    terrain: Terrain
+    engine: Engine
+    landscape: Landscape
+    modes: ModeCache
+    random: np.random.Generator
+
+    def sample(self, count: int) -> Tensor:
+        """Random starts, `(count, n)`."""
+        terrain = self.terrain
+        return terrain.objective.sample(count, terrain.scales.length, terrain.generator)
+
+    def tensor(self, values: Any, dtype: torch.dtype | None = None) -> Tensor:
+        objective = self.terrain.objective
+        return torch.as_tensor(values, dtype=dtype or objective.dtype, device=objective.device)
+
+
+class Strategy:
+    all_modes: ClassVar[bool] = False
+    """Whether steps need the Hessian's whole spectrum, and not only its lowest modes."""
+
+    def __init__(self, expedition: Expedition) -> None:
+        self.expedition = expedition
+        self.terrain, self.engine = expedition.terrain, expedition.engine
+        self.landscape, self.random = expedition.landscape, expedition.random
+
+    def width(self, efficient: int) -> int:
+        """How many walkers to run, given how many make good use of the machine."""
+        return efficient
+
+    def launch(self, count: int) -> None:
+        """Start at most `count` attempts, and at least one if the engine is empty."""
+        raise NotImplementedError
+
+    def learn(self, outcome: Outcome) -> None:
+        """Take in the end of one of this strategy's searches."""
+
+    def follow_up(self) -> None:
+        """Act on all that ended in a tick. Searches launched here must not be attempts."""
+
+    def finished(self) -> StopReason | None:
+        """A reason of the strategy's own to end the run."""
+        return None

@@ -1,0 +1,62 @@
+"""Measure a potential's length scale, so that no setting depends on its units."""
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Curvature, norm, normal, unit
+from ddcid_torch.potentials.objective import Objective
+from ddcid_torch.search.engine import run_to_end
+from ddcid_torch.search.quasi_newton import QuasiNewton
+from ddcid_torch.search.scales import Scales
+from ddcid_torch.search.walkers import Terrain
+
+_SAMPLES = 12
+_HALVINGS = 36
+
+
+def measure_scales(curvature: Curvature) -> Scales:
+    """The potential's own `length_scale`, or how far its minima stay nearly quadratic.
+
+    The region's size is only the upper limit, as users often give bounds that are far too wide.
+    """
+    objective = curvature.objective
+    if objective.potential.length_scale is not None:
+        return Scales(float(objective.potential.length_scale), objective.eps)
+    # A seed of its own, so that all runs of one problem have the same tolerances.
+    region, generator = objective.region, torch.Generator(objective.device).manual_seed(0)
+    size = region.size if region.bounded else 1e3 * region.size
+    samples = objective.sample(_SAMPLES if objective.batched else 4, region.size, generator)
+    x = torch.cat([objective.starts[:_SAMPLES], samples])
+    # A tiny length makes these descents run on until rounding stops them.
+    fine = Scales(region.size * objective.eps**0.5, objective.eps)
+    descent = QuasiNewton(Terrain(objective, curvature, fine, generator), 200)
+    ended = run_to_end(descent, x, radius=region.size / 20)
+    rows = [row for row, failure in enumerate(ended.failures) if failure is None]
+    reaches = _reaches(objective, ended.x[rows], size, generator) if rows else []
+    if not reaches:
+        return Scales(region.size, objective.eps)
+    return Scales(min(sorted(reaches)[len(reaches) // 3], size), objective.eps)
+
+
+def _reaches(
+    objective: Objective, x: Tensor, size: float, generator: torch.Generator
+) -> list[float]:
+    """At each sound minimum, twice the distance at which the gradient is half non-linear."""
+    direction = unit(normal(x, generator))
+    _, gradient = objective.gradient(x)
+    slope = objective.operator(x)(direction)
+    distances = size * 0.5 ** torch.arange(_HALVINGS, dtype=x.dtype, device=x.device)
+    trials = x[:, None] + distances[:, None] * direction[:, None]
+    if not objective.region.open:
+        trials = trials.clamp(objective.region.low - size, objective.region.high + size)
+    shifted = torch.stack([objective.gradient(ray)[1] for ray in trials])
+    linear = distances[:, None] * slope[:, None]
+    error = norm(shifted - gradient[:, None] - linear) / norm(linear)
+    measurable = distances > 1e3 * objective.eps * norm(x)[:, None]
+    bent = ~(error < 0.5) & measurable
+    reach = 2 * torch.where(bent, distances, torch.inf).amin(dim=1)
+    # At a degenerate minimum, or short of any, the Hessian says nothing about the scale.
+    sound = reach.isfinite() & (norm(gradient) < 1e-3 * reach * norm(slope))
+    sound &= ((error < 1e-2) & measurable & (distances < reach[:, None])).any(dim=1)
+    reaches: list[float] = reach[sound].tolist()
+    return reaches

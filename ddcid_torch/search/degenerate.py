@@ -1,0 +1,124 @@
+"""Critical points with zero modes: is this a point at all, and is it one that we know?"""
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Spectrum, dot, norm, normal, unit
+from ddcid_torch.search.engine import run_to_end
+from ddcid_torch.search.outcomes import Failure
+from ddcid_torch.search.quasi_newton import QuasiNewton
+from ddcid_torch.search.verification import polish, zero_modes
+from ddcid_torch.search.walkers import Terrain
+
+_DIRECTIONS = 8
+_TRACERS = 8
+
+
+def objection(terrain: Terrain, point: Spectrum, zero: Tensor, index: int) -> Failure | None:
+    """Why one verified point with the `(m,)` mask of zero modes must still not be listed."""
+    null = point.modes[0, zero]
+    if _on_plateau(terrain, point, null):
+        return Failure.FLAT
+    if index == 0 and _falls_away(terrain, point, null):
+        return Failure.INFLECTION
+    return None
+
+
+def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
+    """Whether g is flat along a half-line from the point, but not along the whole line.
+
+    No analytic function is like that, so its slope has merely fallen below rounding.
+    """
+    objective, scales, x = terrain.objective, terrain.scales, point.x
+    region = objective.region
+    samples = objective.sample(2 * _DIRECTIONS, scales.length, terrain.generator)
+    aims = torch.cat([region.centre[None], region.anchors[:1], samples]) - x
+    directions = unit(torch.cat([aims @ null.T @ null, null[:_DIRECTIONS]]))
+    far = 2 * max(region.size, float(norm(x - region.centre)), 4 * scales.length)
+    shares = torch.arange(1, 17, dtype=x.dtype, device=x.device)
+    distances = torch.cat([far * shares / 16, far * 0.6**shares / 16])
+    pulls = []
+    for direction in directions[norm(directions) > 0]:
+        rays = torch.cat([x + distances[:, None] * direction, x - distances[:, None] * direction])
+        pulls.append(norm(objective.gradient(rays)[1]).unflatten(0, (2, -1)))
+    # As a share of the pull that the stiffest mode would have at the same distance.
+    pull = torch.stack(pulls).nan_to_num_(0.0) / distances.clamp(min=scales.length)
+    strongest = pull.amax(dim=2)
+    if point.stiffness <= scales.eps**0.5 * strongest.max():
+        return bool((strongest.amin(dim=1) <= scales.eps**0.6 * strongest.max()).any())
+    level = scales.eps**0.6 * point.stiffness
+    one_sided = (strongest.amin(dim=1) <= level) & (strongest.amax(dim=1) > 100 * level)
+    return objective.potential.smooth and bool(one_sided.any())
+
+
+def _falls_away(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
+    """Whether descents from beside the point get below it, as they do beside x³."""
+    scales = terrain.scales
+    mixes = normal(null.new_empty(_DIRECTIONS // 2, len(null)), terrain.generator)
+    nudges = 0.02 * scales.length * unit(mixes @ null)
+    descent = QuasiNewton(terrain, 60)
+    starts = point.x + torch.cat([nudges, -nudges])
+    ends = run_to_end(descent, starts, radius=0.005 * scales.length).x
+    values, _ = terrain.objective.gradient(torch.cat([starts, ends]))
+    return bool((values < point.value - 100 * scales.value_noise(point)).any())
+
+
+def slide(
+    terrain: Terrain, x: Tensor, goals: Tensor, headings: Tensor | None = None, steps: int = 40
+) -> tuple[Tensor, Tensor]:
+    """Walk from `(B, n)` points along their manifolds of critical points, towards `goals`.
+
+    A walker with a heading keeps to it until its goal is near, which takes it round bends.
+    Returns whether each arrived, and all the points that were passed.
+    """
+    scales = terrain.scales
+    x, passed = x.clone(), [x]
+    arrived = _level_between(terrain, x, goals)
+    stride = torch.full_like(x[:, 0], scales.length / 4)
+    headings = torch.zeros_like(x) if headings is None else headings.clone()
+    rows = (~arrived).nonzero()[:, 0]
+    for _ in range(steps):
+        if not len(rows):
+            break
+        here, gap = x[rows], goals[rows] - x[rows]
+        spectrum = terrain.curvature.spectrum(here)
+        null = zero_modes(terrain, spectrum)
+        steered = (norm(headings[rows]) > 0) & (norm(gap) > 2 * stride[rows])
+        wish = torch.where(steered[:, None], headings[rows] * stride[rows, None], gap)
+        move = spectrum.combine(spectrum.along(wish) * null)
+        move = move * (stride[rows] / norm(move)).clamp_(max=1)[:, None]
+        length = norm(move)
+        # The way back to the manifold must be short, or the walker may land on another.
+        there, converged, _ = polish(terrain, here + move, length / 4)
+        kept = converged & terrain.objective.admits(there, scales.length)
+        x[rows] = torch.where(kept[:, None], there, here)
+        passed.append(there[kept])
+        turned = unit(there - here) * (norm(headings[rows]) > 0)[:, None]
+        headings[rows] = torch.where(kept[:, None], turned, headings[rows])
+        stride[rows] = torch.where(kept, 1.5 * stride[rows], length / 3)
+        arrived[rows] = _level_between(terrain, x[rows], goals[rows])
+        hopeful = (length > 1e-2 * torch.minimum(norm(gap), stride[rows])) & (
+            length > scales.arrival
+        )
+        rows = rows[~arrived[rows] & hopeful]
+    return arrived, torch.cat(passed)
+
+
+def trace(terrain: Terrain, x: Tensor, goal: Tensor) -> tuple[bool, Tensor]:
+    """Whether one `(n,)` point's manifold leads to `goal`, trying many ways along it."""
+    headings = unit(normal(x.expand(_TRACERS // 2, -1), terrain.generator))
+    headings = torch.cat([torch.zeros_like(x)[None], headings, -headings])
+    starts, goals = x.expand_as(headings), goal.expand_as(headings)
+    arrived, passed = slide(terrain, starts, goals, headings, steps=120)
+    return bool(arrived.any()), passed
+
+
+def _level_between(terrain: Terrain, a: Tensor, b: Tensor) -> Tensor:
+    """Whether the straight way between each pair `(B, n)` is critical throughout."""
+    scales, gap = terrain.scales, b - a
+    shares = a.new_tensor([0.13, 0.29, 0.5, 0.68, 0.89])[:, None, None]
+    _, gradients = terrain.objective.gradient((a + shares * gap).flatten(0, 1))
+    pull = norm(gradients).unflatten(0, (len(shares), -1)).amax(dim=0)
+    across = unit(normal(a, terrain.generator)) * scales.length / 10
+    stiffness = dot(terrain.objective.gradient(a + across)[1], across).abs() / dot(across, across)
+    return (pull <= scales.acceptance * stiffness) | (norm(gap) <= scales.resolution)

@@ -1,0 +1,155 @@
+"""The tick: move every walker, pass it from phase to phase, and hand back those that ended."""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Probe, dot, norm
+from ddcid_torch.search.outcomes import Failure
+from ddcid_torch.search.walkers import (
+    CurvedPhase,
+    GradientPhase,
+    Phase,
+    Terrain,
+    Verdict,
+    Walkers,
+)
+
+# Walkers may overshoot the bounds by this share of their width, and come back.
+_MARGIN = 0.15
+# A walker this many region sizes away has diverged.
+_HORIZON = 1e6
+
+
+class Ended(NamedTuple):
+    """Searches that are over. Where `failures` has `None`, `x` is a candidate point."""
+
+    tickets: list[Any]
+    x: Tensor
+    values: list[float]
+    failures: list[Failure | None]
+
+
+class Engine:
+    """Tickets need `local_steps` and `diffusive_steps` counters, which the engine adds to."""
+
+    def __init__(self, terrain: Terrain) -> None:
+        self.terrain = terrain
+        self._waiting: dict[Phase, list[Walkers]] = defaultdict(list)
+        region = terrain.objective.region
+        self._margin = _MARGIN * torch.where(region.closed, region.width, terrain.scales.length)
+        self._horizon = _HORIZON * max(region.size, terrain.scales.length)
+
+    def __len__(self) -> int:
+        return sum(len(group) for groups in self._waiting.values() for group in groups)
+
+    def launch(self, phase: Phase, walkers: Walkers) -> None:
+        phase.enter(walkers)
+        self._waiting[phase].append(walkers)
+
+    def observe(self, phase: Phase, walkers: Walkers, probe: Probe | None, codes: Any) -> None:
+        """Called after each phase's move, with the `(B,)` verdicts on the host."""
+
+    def tick(self) -> Ended:
+        cohorts = {phase: Walkers.join(groups) for phase, groups in self._waiting.items() if groups}
+        self._waiting = defaultdict(list)
+        probes = self._probe({p: w for p, w in cohorts.items() if isinstance(p, CurvedPhase)})
+        over: list[tuple[Walkers, list[int]]] = []
+        for phase, walkers in cohorts.items():
+            probe = probes.get(phase)
+            if isinstance(phase, GradientPhase):
+                decided = phase.advance(walkers)
+            else:
+                assert isinstance(phase, CurvedPhase) and probe is not None
+                decided = phase.advance(walkers, probe)
+                walkers.guides = self.terrain.lowest_modes(probe)
+            codes = self._confine(walkers, decided).cpu().numpy()
+            self.observe(phase, walkers, probe, codes)
+            over += self._route(phase, walkers, codes)
+        return self._ended(over)
+
+    def _probe(self, cohorts: dict[Phase, Walkers]) -> dict[Phase, Probe]:
+        if not cohorts:
+            return {}
+        groups = cohorts.values()
+        probe = self.terrain.curvature.probe(
+            torch.cat([w.x + w.step for w in groups]),
+            torch.cat([w.guides for w in groups]),
+            torch.cat([w.radius for w in groups]),
+        )
+        ends = np.cumsum([len(w) for w in groups]).tolist()
+        return {
+            p: probe[end - len(w) : end] for (p, w), end in zip(cohorts.items(), ends, strict=True)
+        }
+
+    def _confine(self, walkers: Walkers, decided: Tensor) -> Tensor:
+        region = self.terrain.objective.region
+        if not region.open:
+            outside = ~region.contains(walkers.x, self._margin)
+            decided = decided.masked_fill(outside, int(Verdict.LEFT_REGION))
+        if not region.bounded:
+            far = norm(walkers.x - region.centre) > self._horizon
+            decided = decided.masked_fill(far, int(Verdict.DIVERGED))
+        return decided
+
+    def _route(self, phase: Phase, walkers: Walkers, codes: Any) -> list[tuple[Walkers, list[int]]]:
+        if not codes.any():
+            self._waiting[phase].append(walkers)
+            return []
+        steps = walkers.steps.tolist()
+        for row in np.flatnonzero(codes):
+            if phase.diffusing:
+                walkers.tickets[row].diffusive_steps += steps[row]
+            else:
+                walkers.tickets[row].local_steps += steps[row]
+        running = codes == Verdict.RUNNING
+        if running.any():
+            self._waiting[phase].append(walkers.select(np.flatnonzero(running)))
+        walkers.memory = {}
+        passed = ~running & (codes <= Verdict.TIME_UP) & (phase.then is not None)
+        if phase.then is not None and passed.any():
+            onward = walkers.select(np.flatnonzero(passed))
+            onward.x, onward.step = onward.x + onward.step, torch.zeros_like(onward.step)
+            onward.value = torch.full_like(onward.value, torch.inf)
+            onward.radius = torch.full_like(onward.radius, self.terrain.scales.length / 8)
+            onward.steps = torch.zeros_like(onward.steps)
+            self.launch(phase.then, onward)
+        rows = np.flatnonzero(~running & ~passed)
+        return [(walkers.select(rows), codes[rows].tolist())] if len(rows) else []
+
+    def _ended(self, over: list[tuple[Walkers, list[int]]]) -> Ended:
+        if not over:
+            return Ended([], self.terrain.objective.starts[:0], [], [])
+        walkers = Walkers.join([group for group, _ in over])
+        codes = [Verdict(code) for _, group in over for code in group]
+        values = walkers.value + dot(walkers.gradient, walkers.step) / 2
+        failures = [None if code <= Verdict.TIME_UP else Failure[code.name] for code in codes]
+        return Ended(list(walkers.tickets), walkers.x + walkers.step, values.tolist(), failures)
+
+
+class Errand:
+    """The ticket of a search that is run for its end point alone."""
+
+    def __init__(self, row: int) -> None:
+        self.row = row
+        self.local_steps = self.diffusive_steps = 0
+
+
+def run_to_end(phase: Phase, x: Tensor, index: int = 0, radius: float | None = None) -> Ended:
+    """One search from each of `(B, n)` points, with the results in the same order."""
+    terrain = phase.terrain
+    walkers = terrain.walkers([Errand(row) for row in range(len(x))], x)
+    walkers.index = walkers.index + index
+    if radius is not None:
+        walkers.radius = torch.full_like(walkers.radius, radius)
+    engine = Engine(terrain)
+    engine.launch(phase, walkers)
+    results = []
+    while len(engine):
+        results += zip(*engine.tick(), strict=True)
+    results.sort(key=lambda result: result[0].row)
+    tickets, points, values, failures = zip(*results, strict=True)
+    return Ended(list(tickets), torch.stack(points), list(values), list(failures))

@@ -1,0 +1,54 @@
+"""Tolerances that follow the problem's own scales, so that its units do not matter."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Probe, norm
+
+# Rounding errors of a sum of many terms, in units of the precision.
+_ROUNDING = 16
+
+
+@dataclass(frozen=True)
+class Scales:
+    """`length` is a typical distance between critical points; `eps` is the precision."""
+
+    length: float
+    eps: float
+
+    @property
+    def arrival(self) -> float:
+        """A Newton step this short ends a search: the one after it is negligible."""
+        return self.eps**0.25 * self.length / (1 if self.eps < 1e-10 else 10)
+
+    @property
+    def acceptance(self) -> float:
+        """The longest Newton step that a verified point may have left."""
+        return self.eps**0.5 * self.length / 10
+
+    @property
+    def resolution(self) -> float:
+        """Points closer than this are one point."""
+        return self.eps ** (1 / 3) * self.length
+
+    def gradient_noise(self, probe: Probe) -> Tensor:
+        """What rounding alone can add to a component of the gradient, `(B,)`."""
+        return _ROUNDING * self.eps * probe.stiffness * (norm(probe.x) + self.length)
+
+    def value_noise(self, probe: Probe) -> Tensor:
+        """What rounding alone can add to g, `(B,)`."""
+        return _ROUNDING * self.eps * probe.value.abs() + self.gradient_noise(probe) * self.length
+
+    def slopes(self, probe: Probe) -> Tensor:
+        """The gradient along each mode `(B, m)`, or zero where it is only rounding."""
+        slopes = probe.along(probe.gradient)
+        return slopes * (slopes.abs() > self.gradient_noise(probe)[:, None])
+
+
+def newton_within(probe: Probe, slopes: Tensor, distance: float) -> Tensor:
+    """Whether the Newton step along every mode is at most `distance`, `(B,)`.
+
+    A small gradient would not do: it is small all over a plateau, where this step is long.
+    """
+    return (slopes.abs() <= distance * probe.eigenvalues.abs()).all(dim=1) & probe.finite

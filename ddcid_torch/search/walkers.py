@@ -1,0 +1,145 @@
+"""A batch of walkers, and what a phase is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Curvature, Probe, normal, unit
+from ddcid_torch.potentials.objective import Objective
+from ddcid_torch.search.scales import Scales
+
+
+class Verdict(IntEnum):
+    """What a tick decides for a walker. The failures share their names with `Failure`."""
+
+    RUNNING = 0
+    DONE = 1
+    TIME_UP = 2  # the phase ends without having reached its aim, and the next one begins
+    LEFT_REGION = 3
+    DIVERGED = 4
+    NOT_FINITE = 5
+    STALLED = 6
+    STEP_LIMIT = 7
+    FLAT = 8
+
+
+@dataclass
+class Walkers:
+    """The state of B walkers. The next point that each will try is `x + step`."""
+
+    tickets: NDArray[Any]  # (B,) objects on the host, which say what each search is for
+    x: Tensor  # (B, n): the last accepted point
+    value: Tensor  # (B,): infinite until a point has been accepted
+    gradient: Tensor  # (B, n)
+    step: Tensor  # (B, n)
+    change: Tensor  # (B, n): H·step, the change in the gradient that the model predicts
+    radius: Tensor  # (B,): the step length that the phase controls
+    guides: Tensor  # (B, k, n): estimates of the lowest modes
+    index: Tensor  # (B,): the index sought
+    steps: Tensor  # (B,): taken in this phase
+    memory: dict[str, Tensor] = field(default_factory=dict)  # what only this phase needs
+
+    def __len__(self) -> int:
+        return len(self.tickets)
+
+    def select(self, rows: NDArray[np.intp]) -> "Walkers":
+        picks = torch.from_numpy(rows).to(self.x.device)
+        tensors = {name: getattr(self, name).index_select(0, picks) for name in _TENSORS}
+        memory = {name: tensor.index_select(0, picks) for name, tensor in self.memory.items()}
+        return Walkers(self.tickets[rows], **tensors, memory=memory)
+
+    @staticmethod
+    def join(groups: Sequence["Walkers"]) -> "Walkers":
+        if len(groups) == 1:
+            return groups[0]
+        tensors = {name: torch.cat([getattr(g, name) for g in groups]) for name in _TENSORS}
+        memory = {name: torch.cat([g.memory[name] for g in groups]) for name in groups[0].memory}
+        return Walkers(np.concatenate([g.tickets for g in groups]), **tensors, memory=memory)
+
+    def move_to(self, x: Tensor, value: Tensor, gradient: Tensor, where: Tensor) -> None:
+        self.x = torch.where(where[:, None], x, self.x)
+        self.value = torch.where(where, value, self.value)
+        self.gradient = torch.where(where[:, None], gradient, self.gradient)
+
+
+_TENSORS = [f.name for f in fields(Walkers) if f.name not in ("tickets", "memory")]
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """All that a phase needs to know. Walkers carry `guides` low modes each."""
+
+    objective: Objective
+    curvature: Curvature
+    scales: Scales
+    generator: torch.Generator
+    guides: int = 1
+
+    def walkers(self, tickets: Sequence[Any], x: Tensor, near: Probe | None = None) -> Walkers:
+        """Walkers that stand at `(B, n)` points, with guides from a probe `near` them."""
+        count, dim = x.shape
+        held = np.empty(count, dtype=object)
+        held[:] = tickets
+        if near is None:
+            guides = unit(normal(x.new_empty(count, self.guides, dim), self.generator))
+        else:
+            guides = self.lowest_modes(near)
+        zero, counter = torch.zeros_like(x), torch.zeros(count, dtype=torch.long, device=x.device)
+        value, radius = x.new_full((count,), torch.inf), x.new_full((count,), self.scales.length)
+        return Walkers(held, x, value, zero, zero, zero, radius / 4, guides, counter, counter)
+
+    def lowest_modes(self, probe: Probe) -> Tensor:
+        guides = probe.modes[:, : self.guides]
+        missing = self.guides - guides.shape[1]
+        return torch.nn.functional.pad(guides, (0, 0, 0, missing)) if missing else guides
+
+
+class Phase:
+    """One rule of movement. Walkers that finish it go on to `then`, or end their search.
+
+    Phases replace the walkers' tensors and never write into them, as batches share storage.
+    """
+
+    diffusing: ClassVar[bool] = False
+
+    def __init__(self, terrain: Terrain, max_steps: int, then: "Phase | None" = None) -> None:
+        self.terrain, self.max_steps, self.then = terrain, max_steps, then
+        self.scales = terrain.scales
+
+    def enter(self, walkers: Walkers) -> None:
+        """Set up the walkers' memory."""
+
+    def explain(self, verdict: Verdict) -> str:
+        """Why a diffusing phase ended."""
+        if verdict > Verdict.TIME_UP:
+            return f"the search failed: {verdict.name.lower()}"
+        return "the inertia changed" if verdict is Verdict.DONE else "its steps ran out"
+
+
+class CurvedPhase(Phase):
+    """A phase that needs the Hessian. All such phases share one probe in each tick."""
+
+    def advance(self, walkers: Walkers, probe: Probe) -> Tensor:
+        """Take in the probe at `x + step`, choose the next step, and return `(B,)` verdicts."""
+        raise NotImplementedError
+
+
+class GradientPhase(Phase):
+    """A phase that needs only gradients, and may take several steps in a tick."""
+
+    def advance(self, walkers: Walkers) -> Tensor:
+        raise NotImplementedError
+
+
+def verdicts(*cases: tuple[Tensor, Verdict]) -> Tensor:
+    """For each walker the verdict of the first case that holds, else `RUNNING`."""
+    result = torch.zeros_like(cases[0][0], dtype=torch.long)
+    for holds, verdict in reversed(cases):
+        result.masked_fill_(holds, int(verdict))
+    return result
