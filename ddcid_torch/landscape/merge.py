@@ -66,6 +66,8 @@ def merge(landscapes: Iterable[Landscape | str | os.PathLike[str]]) -> Landscape
         for key, value in parts[0].settings.items()
         if all(key in part.settings and part.settings[key] == value for part in parts)
     }
+    # These are ids, which a merge changes.
+    merged.settings.pop("ends", None)
     if merged._same_manifold is None and len(parts) > 1 and _has_level_flats(merged):
         merged.notes.append(_FLAT_NOTE)
     return merged

@@ -64,12 +64,14 @@ def test_effort_is_summed_and_links_are_kept(tmp_path):
     first = landscape_of(point_at(1, visits=2), point_at(5, index=1), stream=7)
     second = landscape_of(point_at(5, index=1), point_at(9, index=2), point_at(1 + 1e-8), stream=3)
     second._link(second._points[1], second._points[0])
+    first.settings = {"ends": [0, 0], "goal": "map", "seed": 7}
+    second.settings = first.settings | {"seed": 3}
     second.save(tmp_path)
     merged = merge([first, tmp_path])
     assert visits(merged) == {1: 3, 5: 2, 9: 1}
     assert merged.below(merged.with_index(2)[0]) == merged.saddles
     assert merged.stats == Stats(attempts=20, failures={"stalled": 4}, seconds=3, streams=[3, 7])
-    assert merged.stop_reason == "merged"
+    assert (merged.stop_reason, merged.settings) == ("merged", {"goal": "map"})
 
 
 def test_a_connection_with_both_ends_wins():

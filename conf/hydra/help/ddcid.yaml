@@ -1,0 +1,39 @@
+app_name: ddcid
+header: ""
+footer: ""
+template: |
+  ddcid maps the minima, saddles and barriers of a net's loss or any smooth function.
+
+  Usage:
+    ddcid [key=value ...]                explore; with no keys, a small net on the iris data
+    ddcid -m key=a,b,c ...               sweep; add hydra/launcher=joblib to use every core
+    ddcid resume=RUN [key=value ...]     go on with a run
+    ddcid report RUN                     write report.html for a run or a sweep
+    ddcid merge RUN... -o DIR            fold runs into one landscape
+    ddcid export RUN --format FORMAT     csv, json, npz, graphml, xyz, pathsample, state_dict
+
+  Examples:
+    ddcid problem=lennard_jones problem.atoms=13 seed=3 budget.max_seconds=30
+    ddcid problem=mlp problem.data=table.csv problem.target=label 'problem.hidden=[4]'
+    ddcid problem._target_=my_file.energy 'bounds=[[-2,2],[-2,2]]'
+    ddcid -m problem=xor 'problem.hidden=[2],[3],[4]' seed=0,1,2
+
+  Choices:
+    problem=   nets:      iris, wine, digits, xor, linear_autoencoder
+               your own:  mlp (on a CSV or NPZ file), model, potential
+               functions: double_well, camel, shubert, biggs, boggs, rosenbrock
+               clusters:  lennard_jones, morse
+    method=    adaptive, paper, white_diffusion, annealing, monte_carlo
+    budget=    default, quick, overnight
+    logging=   default, minimal
+
+  Main keys:
+    budget.max_seconds, budget.max_attempts, budget.max_points, budget.target
+    budget.patience   auto stops when discoveries dry up; null uses the whole budget
+    goal              map, or minimum to spend everything on getting lower
+    max_index         the highest index to seek: 1 is the saddles between minima
+    x0, bounds        starts (a list, or an .xyz or .npy file) and the region
+    seed, device, dtype, curvature, walkers, threads, output_dir
+
+  Add --cfg job to any run to print all of its keys without running it.
+  See also: ddcid report --help, ddcid merge --help, ddcid export --help, ddcid --hydra-help.

@@ -1,0 +1,3 @@
+# Progress, TensorBoard and the report.
+defaults:
+  - /schema/logging@_here_

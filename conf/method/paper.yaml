@@ -1,0 +1,3 @@
+# `ddcid method=paper --cfg job` prints the settings.
+defaults:
+  - /schema/method/paper@_here_

@@ -1,0 +1,5 @@
+# An exponential fit with flat tails.
+defaults:
+  - /schema/problem/classic@_here_
+
+_target_: ddcid_torch.potentials.Biggs

@@ -1,0 +1,5 @@
+# The six-hump camel.
+defaults:
+  - /schema/problem/classic@_here_
+
+_target_: ddcid_torch.potentials.Camel

@@ -1,0 +1,5 @@
+# Two minima and the saddle between them.
+defaults:
+  - /schema/problem/classic@_here_
+
+_target_: ddcid_torch.potentials.DoubleWell

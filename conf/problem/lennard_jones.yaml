@@ -1,0 +1,5 @@
+# A Lennard-Jones cluster.
+defaults:
+  - /schema/problem/lennard_jones@_here_
+
+atoms: 7

@@ -1,0 +1,5 @@
+# 722 minima, 18 of them global.
+defaults:
+  - /schema/problem/classic@_here_
+
+_target_: ddcid_torch.potentials.Shubert

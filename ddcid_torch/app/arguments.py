@@ -1,0 +1,93 @@
+"""The command line's `key=value` words, before Hydra sees them."""
+
+import re
+from dataclasses import dataclass
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import OverrideParseException
+
+from ddcid_torch.app.errors import suggestion
+
+COMMANDS = ("report", "merge", "export")
+GROUPS = ("problem", "method", "budget", "logging")
+
+# Hydra's flags that take the next word as their value.
+_FLAGS_WITH_VALUE = re.compile(r"--(cfg|package|info|config-(path|name|dir))|-(c|p|i|c[pnd])")
+_OTHER_FLAGS = re.compile(r"--(help|hydra-help|resolve|run|multirun|shell-completion)|-(h|r|m|sc)")
+# Keys that only one problem has, and so choose it.
+_IMPLIED_PROBLEMS = {"problem._target_": "potential", "problem.model._target_": "model"}
+
+
+@dataclass
+class Arguments:
+    flags: list[str]
+    overrides: list[str]
+
+    @classmethod
+    def parse(cls, words: list[str]) -> "Arguments":
+        """Sort flags from overrides, which Hydra cannot take mixed."""
+        arguments = cls([], [])
+        for previous, word in zip(["", *words], words, strict=False):
+            if word.startswith("-"):
+                arguments.flags.append(_known_flag(word))
+            elif _FLAGS_WITH_VALUE.fullmatch(previous) and "=" not in word:
+                arguments.flags.append(word)
+            elif "=" in word or word.startswith("~"):
+                arguments.overrides.append(_parsable(word))
+            else:
+                raise ValueError(
+                    f"{word!r} is neither key=value nor a command; {suggestion(word, COMMANDS)} "
+                    "(see ddcid --help)"
+                )
+        for key, problem in _IMPLIED_PROBLEMS.items():
+            if arguments.value(key) is not None and arguments.value("problem") is None:
+                arguments.overrides.insert(0, f"problem={problem}")
+        return arguments
+
+    @property
+    def multirun(self) -> bool:
+        return bool({"-m", "--multirun"} & set(self.flags))
+
+    def value(self, key: str) -> str | None:
+        """The last value given to `key`, as typed."""
+        return dict(map(split, self.overrides)).get(key)
+
+    def drop(self, key: str) -> None:
+        self.overrides = [word for word in self.overrides if split(word)[0] != key]
+
+    def fixed_keys(self) -> list[str]:
+        """The keys that are given one value for all jobs."""
+        parsed = OverridesParser.create().parse_overrides(self.overrides)
+        return [override.key_or_group for override in parsed if not override.is_sweep_override()]
+
+
+def split(override: str) -> tuple[str, str]:
+    key, _, value = override.partition("=")
+    return key.lstrip("+~"), value
+
+
+def _known_flag(word: str) -> str:
+    flag = word.partition("=")[0]
+    if not (_FLAGS_WITH_VALUE.fullmatch(flag) or _OTHER_FLAGS.fullmatch(flag)):
+        raise ValueError(
+            f"unknown flag {flag}; settings are written key=value, as in seed=3 (see ddcid --help)"
+        )
+    return word
+
+
+def _parsable(word: str) -> str:
+    """Quote a value that Hydra's grammar refuses, such as a file name with an accent."""
+    key, _, value = word.partition("=")
+    try:
+        (override,) = OverridesParser.create().parse_overrides([word])
+    except OverrideParseException as error:
+        if value.startswith(("[", "{", "range(", "choice(", "interval(", "glob(")):
+            raise ValueError(
+                f"cannot read {word}; lists take square brackets, as in [[0,1],[0,1]], "
+                "and the whole word needs quotes if it has spaces"
+            ) from error
+        return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+    if key in GROUPS and not override.is_sweep_override() and not isinstance(override.value(), str):
+        raise ValueError(f"{word}: {key} takes a name; set its keys as in {key}.KEY=VALUE")
+    return word

@@ -1,0 +1,148 @@
+"""The subcommands, which work on finished runs: `report`, `merge` and `export`."""
+
+import argparse
+from pathlib import Path
+
+import torch
+
+from ddcid_torch.app import folders, problems, sweeps
+from ddcid_torch.landscape import formats, store
+from ddcid_torch.landscape.formats.files import replacing
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.merge import merge as merge_landscapes
+from ddcid_torch.potentials.base import Potential
+from ddcid_torch.potentials.nets import ModelLoss
+from ddcid_torch.report import run_folder
+from ddcid_torch.report.progress import print_summary
+
+_STATE_DICT = "state_dict"
+
+
+def run(words: list[str]) -> None:
+    options = vars(_parser().parse_args(words))
+    options.pop("command")(**options)
+
+
+def report(path: Path, output: Path | None) -> None:
+    if folders.find_runs(path) != [path]:
+        if output is not None:
+            raise ValueError(
+                "a sweep's report links to its jobs, so it stays in the sweep's folder"
+            )
+        sweeps.report(path)
+        return
+    landscape, folder = Landscape.load(path), folders.folder_of(path)
+    usual = path.with_suffix(".html") if folder is None else folder / run_folder.REPORT_NAME
+    _write_report(landscape, _spared(output or usual))
+    print_summary(landscape)
+    print(f"Report: {output or usual}")
+
+
+def merge(paths: list[Path], output: Path) -> None:
+    # A run that is named twice, by itself and through its sweep, is still one run.
+    found = [run for path in paths for run in folders.find_runs(path)]
+    runs = list({store.store_file(run).resolve(): run for run in found}.values())
+    merged = merge_landscapes(runs)
+    config = next(filter(None, map(folders.read_config, runs)), None)
+    with run_folder.claim(output, merged):
+        store.replace(merged, output / store.STORE_NAME)
+        if config is not None:
+            bounds = None if config.get("bounds") is None else merged.problem.bounds
+            folders.write_config(output, {**config, "bounds": bounds})
+        run_folder.write_tables(merged, output)
+        _write_report(merged, output / run_folder.REPORT_NAME)
+    print_summary(merged, output)
+
+
+def export(path: Path, format: str, output: Path | None, point: int | None) -> None:
+    if (runs := folders.find_runs(path)) != [path]:
+        raise ValueError(
+            f"{path} is a sweep; export one job, such as {runs[0]}, or fold them first with "
+            f"ddcid merge {path} -o DIR"
+        )
+    landscape, folder = Landscape.load(path), path if path.is_dir() else path.parent
+    if format == _STATE_DICT:
+        print(_export_weights(path, landscape, point, output, folder))
+    elif point is not None:
+        raise ValueError(f"--point goes with --format {_STATE_DICT}; {format} holds every point")
+    else:
+        print(
+            formats.export(landscape, format, _spared(output or folder / formats.FORMATS[format]))
+        )
+
+
+def _export_weights(
+    run: Path, landscape: Landscape, point_id: int | None, output: Path | None, folder: Path
+) -> Path:
+    if point_id is not None and not 0 <= point_id < landscape.count():
+        raise ValueError(f"there is no point {point_id}; points.csv lists the ids")
+    point = landscape.best if point_id is None else landscape._points[point_id]
+    if point is None:
+        raise ValueError("the landscape has no minimum; choose another point with --point ID")
+    if (config := folders.read_config(run)) is None:
+        raise ValueError(
+            f"{run} does not say how to build its net; in Python, use loss.state_dict_at(point.x)"
+        )
+    with problems.working_in(config["workdir"]):
+        loss = problems.build(config["problem"])
+        if not isinstance(loss, ModelLoss):
+            raise ValueError(f"{landscape.problem.name} is not a net, so it has no {_STATE_DICT}")
+        weights = loss.state_dict_at(point.x)
+    output = _spared(output or folder / f"point_{point.id}.pt")
+    with replacing(output) as scratch, scratch.open("wb") as file:
+        torch.save(weights, file)
+    return output
+
+
+def _spared(output: Path) -> Path:
+    if output.suffix == ".sqlite" and output.exists():
+        raise FileExistsError(f"this would overwrite {output}; choose another name")
+    return output
+
+
+def _write_report(landscape: Landscape, path: Path) -> None:
+    from ddcid_torch.report.html import write_report
+
+    write_report(landscape, path, potential=_built_in(landscape))
+
+
+def _built_in(landscape: Landscape) -> Potential | None:
+    """The potential, for the report's level sets, unless that would run the user's code."""
+    config = problems.built_in_config(landscape.problem)
+    return None if config is None else problems.build(config)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="ddcid")
+    commands = parser.add_subparsers(required=True)
+    one_run = "a run's folder, or a saved landscape"
+
+    command = commands.add_parser("report", description="Write report.html for a run or a sweep.")
+    command.add_argument("path", type=Path, metavar="RUN", help=f"{one_run}, or a sweep's folder")
+    command.add_argument("-o", "--output", type=Path, help="the file to write, for a single run")
+    command.set_defaults(command=report)
+
+    command = commands.add_parser(
+        "merge", description="Fold landscapes of one potential into one that can be resumed."
+    )
+    command.add_argument(
+        "paths", type=Path, nargs="+", metavar="RUN", help=f"{one_run}, or a sweep's folder"
+    )
+    command.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write"
+    )
+    command.set_defaults(command=merge)
+
+    command = commands.add_parser("export", description="Write a landscape in another format.")
+    command.add_argument("path", type=Path, metavar="RUN", help=one_run)
+    command.add_argument(
+        "-f", "--format", required=True, type=str.lower, choices=[*formats.FORMATS, _STATE_DICT]
+    )
+    command.add_argument(
+        "-o", "--output", type=Path, help="what to write (default: in the run's folder)"
+    )
+    command.add_argument(
+        "--point", type=int, metavar="ID", help="for state_dict (default: the lowest minimum)"
+    )
+    command.set_defaults(command=export)
+    return parser

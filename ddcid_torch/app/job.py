@@ -1,0 +1,134 @@
+"""One run of the explorer, from its config: alone, or as a job of a sweep."""
+
+import contextlib
+import dataclasses
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from threadpoolctl import threadpool_limits
+
+from ddcid_torch import explore
+from ddcid_torch.app import folders, launchers, problems, schema, sweeps
+from ddcid_torch.app.errors import JobFailed, suggestion
+from ddcid_torch.app.folders import Config
+from ddcid_torch.explorer.events import Callback, Event, RunStarted
+from ddcid_torch.explorer.methods import METHODS, Method
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.store import STORE_NAME
+from ddcid_torch.report.progress import print_summary
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+_PASSED_ON = (
+    "bounds",
+    "goal",
+    "max_index",
+    "curvature",
+    "derivatives",
+    "seed",
+    "walkers",
+    "device",
+)
+
+
+def run(settings: DictConfig) -> float:
+    """Returns the lowest minimum's value, for Hydra's sweepers; infinity if there is none."""
+    hydra = HydraConfig.get()
+    folder = Path(hydra.runtime.output_dir)
+    if hydra.mode == RunMode.MULTIRUN:
+        landscape = sweeps.run_job(
+            Path(hydra.sweep.dir), folder, lambda stop: _run_in_sweep(settings, folder, stop)
+        )
+    else:
+        landscape = _run_alone(settings, folder)
+    return math.inf if landscape is None or landscape.best is None else landscape.best.value
+
+
+def _run_alone(settings: DictConfig, folder: Path) -> Landscape:
+    try:
+        landscape = _explore(_resolved(settings), folder)
+    except Exception as error:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+        raise JobFailed from error
+    print_summary(landscape, folders.shown(folder))
+    return landscape
+
+
+def _run_in_sweep(settings: DictConfig, folder: Path, stop: Callback) -> Landscape:
+    config = _resolved(settings)
+    config["threads"] = launchers.job_threads(config["threads"])
+    if not sweeps.is_supervisor():
+        # Lines from parallel jobs would be jumbled.
+        config["logging"]["progress"] = False
+    # Slurm starts a job again after pre-empting it.
+    if os.environ.get("SLURM_RESTART_COUNT", "0") != "0" and (folder / STORE_NAME).exists():
+        config |= {"resume": str(folder), "x0": None}
+    return _explore(config, folder, [stop])
+
+
+def _explore(config: Config, folder: Path, callbacks: Sequence[Callback] = ()) -> Landscape:
+    if config["dtype"] not in _DTYPES:
+        raise ValueError(f"unknown dtype {config['dtype']}; {suggestion(config['dtype'], _DTYPES)}")
+    hydra, logging = cast(DictConfig, HydraConfig.get()), config["logging"]
+
+    # Only once the run has begun is it certain that the folder is its own.
+    def keep_config(event: Event) -> None:
+        if isinstance(event, RunStarted):
+            folders.write_config(folder, config, hydra)
+
+    with contextlib.chdir(hydra.runtime.cwd):
+        starts = problems.read_starts(config["x0"])
+        with problems.working_in(config["workdir"]) as workdir, _threads(config["threads"]):
+            config["workdir"] = str(workdir)
+            method = _method(config["method"])
+            potential = problems.build(config["problem"])
+            return explore(
+                potential,
+                problems.fit_starts(starts, potential),
+                method=method,
+                dtype=_DTYPES[config["dtype"]],
+                output_dir=folder,
+                resume=config["resume"],
+                callbacks=[keep_config, *callbacks],
+                **{key: config[key] for key in _PASSED_ON},
+                **config["budget"],
+                **logging,
+            )
+
+
+def _resolved(settings: DictConfig) -> Config:
+    # Hydra lets `+key=...` add a key, which nothing would read, and `~key` remove one.
+    keys = [field.name for field in dataclasses.fields(schema.Run)]
+    if extra := [str(key) for key in settings if key not in keys]:
+        raise ValueError(f"unknown key {extra[0]}; {suggestion(extra[0], keys)}")
+    if missing := sorted(OmegaConf.missing_keys(settings) | (set(keys) - settings.keys())):
+        raise ValueError(f"give a value to {' and '.join(missing)} (see ddcid --help)")
+    return cast(Config, OmegaConf.to_container(settings, resolve=True))
+
+
+def _method(config: dict[str, Any]) -> Method:
+    name, settings = config["name"], {k: v for k, v in config.items() if k != "name"}
+    if name not in METHODS:
+        raise ValueError(f"unknown method {name}; {suggestion(name, METHODS)}")
+    return METHODS[name](**settings)
+
+
+@contextlib.contextmanager
+def _threads(count: int | None) -> Iterator[None]:
+    if count is None:
+        yield
+        return
+    before = torch.get_num_threads()
+    torch.set_num_threads(launchers.job_threads(count))
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,56 @@
+"""The `ddcid` program."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import hydra
+from hydra.core.utils import env_override
+
+from ddcid_torch.app import commands, folders, job, launchers, resume, schema, sweeps
+from ddcid_torch.app.arguments import COMMANDS, Arguments
+from ddcid_torch.app.errors import JobFailed, explain
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# Inside the package once installed, and beside it in a checkout.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        if words and words[0] in COMMANDS:
+            commands.run(words)
+        elif "--version" in words:
+            print(f"ddcid-torch {version('ddcid-torch')}")
+        else:
+            _launch(Arguments.parse(words))
+    except KeyboardInterrupt as interrupt:
+        print(f"ddcid: {str(interrupt) or 'interrupted'}", file=sys.stderr)
+        return _INTERRUPTED
+    except (Exception, JobFailed) as failure:
+        error = failure.__cause__ or failure if isinstance(failure, JobFailed) else failure
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise error from error.__cause__
+        print(f"ddcid: error: {explain(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _launch(arguments: Arguments) -> None:
+    schema.register()
+    folders.register_names(arguments)
+    resume.prepare(arguments)
+    app = hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job.run)
+    # Hydra reads sys.argv, and hands its errors on only when this variable is set.
+    typed = sys.argv
+    try:
+        with env_override({"HYDRA_FULL_ERROR": "1"}), launchers.prepared(arguments):
+            sys.argv = ["ddcid", *arguments.overrides, *arguments.flags]
+            sweeps.supervise(app)
+    finally:
+        sys.argv = typed

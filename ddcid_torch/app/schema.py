@@ -1,0 +1,98 @@
+"""The typed keys of the config. conf/ holds the choices that are built on them."""
+
+import dataclasses
+import typing
+from dataclasses import dataclass
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import MISSING
+
+from ddcid_torch.explorer.methods import METHODS, Method
+
+
+@dataclass
+class Budget:
+    max_seconds: float | None = None
+    max_attempts: int | None = None
+    max_points: int | None = None
+    target: float | None = None
+    patience: Any = "auto"
+
+
+@dataclass
+class Logging:
+    progress: bool = True
+    tensorboard: bool = True
+    report: bool = True
+
+
+@dataclass
+class Run:
+    problem: Any = MISSING
+    method: Any = MISSING
+    budget: Budget = MISSING
+    logging: Logging = MISSING
+    goal: str = "map"
+    max_index: int = 1
+    x0: Any = None
+    bounds: Any = None
+    curvature: str = "auto"
+    derivatives: str = "auto"
+    seed: int = 0
+    walkers: int | None = None
+    device: str | None = None
+    dtype: str = "float64"
+    threads: int | None = None
+    resume: str | None = None
+    output_dir: str = MISSING
+    workdir: str | None = None
+
+
+@dataclass
+class Classic:
+    _target_: str = MISSING
+
+
+@dataclass
+class Rosenbrock:
+    _target_: str = "ddcid_torch.potentials.Rosenbrock"
+    dim: int = MISSING
+
+
+@dataclass
+class LennardJones:
+    _target_: str = "ddcid_torch.potentials.LennardJones"
+    atoms: int = MISSING
+    pinned: bool = False
+
+
+@dataclass
+class Morse(LennardJones):
+    _target_: str = "ddcid_torch.potentials.Morse"
+    rho: float = MISSING
+
+
+_SCHEMAS: dict[str, dict[str, type]] = {
+    "schema": {"run": Run, "budget": Budget, "logging": Logging},
+    "schema/problem": {
+        "classic": Classic,
+        "rosenbrock": Rosenbrock,
+        "lennard_jones": LennardJones,
+        "morse": Morse,
+    },
+}
+
+
+def register() -> None:
+    methods = {name: _method_schema(name, method) for name, method in METHODS.items()}
+    for group, schemas in (_SCHEMAS | {"schema/method": methods}).items():
+        for name, schema in schemas.items():
+            ConfigStore.instance().store(group=group, name=name, node=schema)
+
+
+def _method_schema(name: str, method: type[Method]) -> type:
+    """The method's own fields and defaults. A frozen dataclass would make them read-only."""
+    types = typing.get_type_hints(method)
+    fields = [(key, types[key], value) for key, value in dataclasses.asdict(method()).items()]
+    return dataclasses.make_dataclass(method.__name__, [("name", str, name), *fields])

@@ -1,0 +1,157 @@
+"""Watch over a sweep: keep failed jobs apart from the rest, and stop all of them on Ctrl-C.
+
+Jobs may run on other machines, so they speak with their supervisor through the sweep's folder.
+"""
+
+import contextlib
+import shlex
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from types import FrameType
+from typing import Any, ClassVar
+
+from hydra.experimental.callback import Callback as HydraCallback
+from omegaconf import DictConfig
+
+from ddcid_torch.app import folders
+from ddcid_torch.app.arguments import split
+from ddcid_torch.app.errors import explain
+from ddcid_torch.explorer.events import Callback, Event, Progress
+from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.store import STORE_NAME
+from ddcid_torch.report import wording
+
+_STOP_NAME = ".stop"
+_ERROR_NAME = "error.txt"
+_STOP_POLL_SECONDS = 0.5
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Supervisor(HydraCallback):
+    """Learns the sweep's folder from Hydra, in the process that launches the jobs."""
+
+    folder: ClassVar[Path | None] = None
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        Supervisor.folder = folder = Path(config.hydra.sweep.dir).absolute()
+        (folder / _STOP_NAME).unlink(missing_ok=True)
+
+        def stop(number: int, frame: FrameType | None) -> None:
+            if (folder / _STOP_NAME).exists():
+                raise KeyboardInterrupt
+            _ask_to_stop(folder)
+            print("\nStopping the sweep. Press Ctrl-C again not to wait.", file=sys.stderr)
+
+        for number in _SIGNALS:
+            signal.signal(number, stop)
+
+
+def is_supervisor() -> bool:
+    return Supervisor.folder is not None
+
+
+def supervise(app: Callable[[], object]) -> None:
+    """Call the Hydra app and, if it ran a sweep, sum that up."""
+    handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+    try:
+        app()
+    except Exception:
+        # A launcher may take Ctrl-C for the failure of its jobs.
+        if Supervisor.folder is None or not (Supervisor.folder / _STOP_NAME).exists():
+            _remove_if_unused(Supervisor.folder)
+            raise
+    finally:
+        folder, Supervisor.folder = Supervisor.folder, None
+        if folder is not None:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+    if folder is not None:
+        _conclude(folder)
+
+
+def run_job(sweep: Path, folder: Path, job: Callable[[Callback], Landscape]) -> Landscape | None:
+    """Call `job` with a callback that stops it along with the sweep. `None` if it failed."""
+    if (sweep / _STOP_NAME).exists():
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+        return None
+    if not is_supervisor() and threading.current_thread() is threading.main_thread():
+        # A worker that died of Ctrl-C between two jobs would take the others with it.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        (folder / _ERROR_NAME).unlink(missing_ok=True)
+        landscape = job(_stop_with(sweep))
+    except Exception as error:
+        reason = explain(error)
+        print(f"{folder.name}: failed: {reason}", file=sys.stderr, flush=True)
+        details = "".join(traceback.format_exception(error))
+        (folder / _ERROR_NAME).write_text(f"{reason}\n\n{details}", encoding="utf-8")
+        return None
+    best = "" if landscape.best is None else f", best {landscape.best.value:.9g}"
+    print(f"{folder.name}: {wording.found(landscape)}{best} ({landscape.stop_reason})", flush=True)
+    return landscape
+
+
+def report(sweep: Path) -> None:
+    """Write the report across a sweep's jobs. One whose store is unreadable counts as failed."""
+    from ddcid_torch.report.sweep import write_sweep_report
+
+    failed = {
+        job.name: (job / _ERROR_NAME).read_text(encoding="utf-8").partition("\n\n")[0]
+        for job in _failed_jobs(sweep)
+    }
+    runs = {}
+    for job in folders.find_runs(sweep):
+        try:
+            runs[job.name] = Landscape.load(job), dict(map(split, folders.read_overrides(job)))
+        except (ValueError, OSError) as error:
+            failed.setdefault(job.name, explain(error))
+            print(f"{job.name}: left out: {explain(error)}", file=sys.stderr)
+    print(f"Report: {write_sweep_report(runs, sweep, failed)}")
+
+
+def _remove_if_unused(sweep: Path | None) -> None:
+    """Hydra makes the folder before it finds a misspelt key."""
+    if sweep is not None and list(sweep.glob("*")) == [sweep / "multirun.yaml"]:
+        (sweep / "multirun.yaml").unlink()
+        sweep.rmdir()
+
+
+def _failed_jobs(sweep: Path) -> list[Path]:
+    return sorted(file.parent for file in sweep.glob(f"*/{_ERROR_NAME}"))
+
+
+def _ask_to_stop(sweep: Path) -> None:
+    sweep.mkdir(parents=True, exist_ok=True)
+    (sweep / _STOP_NAME).touch()
+
+
+def _stop_with(sweep: Path) -> Callback:
+    next_look = 0.0
+
+    def look(event: Event) -> None:
+        nonlocal next_look
+        if isinstance(event, Progress) and time.monotonic() >= next_look:
+            next_look = time.monotonic() + _STOP_POLL_SECONDS
+            if (sweep / _STOP_NAME).exists():
+                raise KeyboardInterrupt
+
+    return look
+
+
+def _conclude(folder: Path) -> None:
+    shown = folders.shown(folder)
+    if any(folder.glob(f"*/{STORE_NAME}")):
+        print(f"\nFolder: {shown}")
+        report(shown)
+        print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(shown))}")
+    if (folder / _STOP_NAME).exists():
+        raise KeyboardInterrupt("the sweep was interrupted; its jobs have kept what they found")
+    if failed := _failed_jobs(shown):
+        files = "".join(f"\n  {job / _ERROR_NAME}" for job in failed)
+        raise ValueError(f"{wording.counted(len(failed), 'job')} failed; see{files}")
