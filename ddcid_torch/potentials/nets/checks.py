@@ -17,6 +17,15 @@ _STEP = 1e-7
 _AGREEMENT = 1e-4
 
 
+def check_model(model: nn.Module) -> None:
+    for name, part in model.named_modules():
+        label = f"the model's {name}" if name else "the model"
+        if isinstance(part, torch.jit.ScriptModule):
+            raise TypeError(f"{label} is TorchScript; pass the torch.nn.Module it was made from")
+        if isinstance(part, nn.Embedding | nn.EmbeddingBag) and part.max_norm is not None:
+            raise ValueError(f"{label} rewrites its weights as it runs; set its max_norm to None")
+
+
 def check_data(net: Net, data: Batches, name: str) -> Batch:
     """The model must run on the data, and give one number. Returns the batch that was tried."""
     if net.scorer.batch_loss is None:
@@ -76,12 +85,21 @@ def check_loss(net: Net, batch: Batch, original: nn.Module) -> list[str]:
                 "the loss reads the original model's parameters, which never move; "
                 "use batch_loss=lambda model, batch: ... and read them from its `model`"
             )
-        if value.requires_grad and torch.autograd.grad(value, x, materialize_grads=True)[0].any():
+        if value.requires_grad and _gradient(value, x).any():
             return [*kinks(value), *decisions.names]
     raise ValueError(
         "the loss does not depend on the trainable parameters: its gradient is zero or cut. Look "
         "for detach(), no_grad(), argmax or NumPy, or for chosen parameters that are never used"
     )
+
+
+def _gradient(value: Tensor, x: Tensor) -> Tensor:
+    try:
+        return torch.autograd.grad(value, x, materialize_grads=True)[0]
+    except RuntimeError as error:
+        advice = "; turn activation checkpointing off" if "checkpoint" in str(error).lower() else ""
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise ValueError(f"the loss's backward pass failed ({reason}){advice}") from error
 
 
 def check_derivatives(net: Net, batch: Batch) -> bool:

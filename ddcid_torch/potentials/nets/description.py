@@ -25,7 +25,7 @@ def describe(loss: ChunkedLoss) -> dict[str, Any]:
         "data": _digest(loss.data.buffers()),
         "frozen": _digest([*fixed, *scorer.model.buffers()]),
         # Names miss a functional activation or a class weight; one value of the loss does not.
-        "loss_at_test_weights": f"{float(loss(probe)):.6g}",
+        "loss_at_test_weights": f"{loss(probe).item():.6g}",
     }
 
 

@@ -131,9 +131,8 @@ class Fingerprints(nn.Module):
 
     def forward(self, x: Tensor, data_only: bool) -> Tensor:
         probes = list(self.probes)[: 1 if data_only else None]
-        return torch.cat(
-            [torch.cat([p(part) for p in probes], 1) for part in x.split(self.at_once)]
-        )
+        parts = [torch.cat([p(part) for p in probes], 1) for part in x.split(self.at_once)]
+        return torch.cat(parts).detach()
 
 
 def _blend(batch: Batch) -> Batch:

@@ -11,7 +11,7 @@ def measure(loss: ChunkedLoss, x: Tensor, loss_name: str, accuracy_name: str) ->
     total = right = count = 0.0
     for share, batch in loss.chunks():
         with Labels() as labels:
-            total += share * float(loss.net.loss(x, batch))
+            total += share * loss.net.loss(x, batch).item()
         if labels.tally is not None:
             right += labels.tally.right
             count += labels.tally.labels

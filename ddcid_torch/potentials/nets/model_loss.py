@@ -18,6 +18,7 @@ from ddcid_torch.potentials.nets.checks import (
     check_derivatives,
     check_finite,
     check_loss,
+    check_model,
 )
 from ddcid_torch.potentials.nets.chunked import ChunkedLoss
 from ddcid_torch.potentials.nets.description import describe
@@ -66,6 +67,7 @@ class ModelLoss(Potential):
     ) -> None:
         super().__init__()
         _check_arguments(model, loss_fn, batch_loss, weight_decay, chunk_size)
+        check_model(model)
         self.weight_decay = float(weight_decay)
         self.runaway_advice = (
             "Raise weight_decay, which keeps the weights from growing."

@@ -1,6 +1,7 @@
 """A private copy of the user's model, called as a function of the flat vector x."""
 
 import copy
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Self, TypeVar
@@ -16,13 +17,33 @@ from ddcid_torch.potentials.nets.weights import Weights
 LossFunction = Callable[[Any, Any], Tensor]
 Module = TypeVar("Module", bound=nn.Module)
 
+_TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
+
 
 def copy_module(module: Module) -> Module:
     """A deep copy, even of a module that has kept a tensor from its last forward pass."""
     kept = (t for part in module.modules() for t in tensors_in(list(vars(part).values())))
-    duplicate = copy.deepcopy(module, {id(t): t.detach().clone() for t in kept if not t.is_leaf})
+    known: dict[int, Any] = {id(t): t.detach().clone() for t in kept if not t.is_leaf}
+    try:
+        duplicate = copy.deepcopy(module, dict(known))
+    except TypeError:  # An open file, a lock or a logger's handle is shared with the copy.
+        values = (value for part in module.modules() for value in _own_attributes(part))
+        shared = {id(value): value for value in values if not _can_copy(value, known)}
+        duplicate = copy.deepcopy(module, known | shared)
     duplicate.zero_grad()
     return duplicate
+
+
+def _own_attributes(module: nn.Module) -> list[Any]:
+    return [value for name, value in vars(module).items() if name not in _TORCH_ATTRIBUTES]
+
+
+def _can_copy(value: Any, known: dict[int, Any]) -> bool:
+    try:
+        copy.deepcopy(value, dict(known))
+    except TypeError:
+        return False
+    return True
 
 
 class Scorer(nn.Module):
@@ -99,9 +120,13 @@ class Net(nn.Module):
 def _attributes_restored(module: nn.Module) -> Iterator[None]:
     """A tensor that a layer keeps on itself would hold the whole graph, and could not be copied."""
     saved = [(vars(part), dict(vars(part))) for part in module.modules()]
+    owned = (value for part in module.modules() for value in _own_attributes(part))
+    lists = [(value, list(value)) for value in owned if isinstance(value, list)]
     try:
         yield
     finally:
+        for items, earlier in lists:
+            items[:] = earlier
         for attributes, before in saved:
             attributes.clear()
             attributes.update(before)
@@ -109,12 +134,16 @@ def _attributes_restored(module: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _twice_differentiable(x: Tensor) -> Iterator[None]:
-    """Fused attention and recurrent layers have no second derivative, or none that batches."""
+    """Compiled code and fused layers have no second derivative, or none that batches."""
     fast_path = torch.backends.mha.get_fastpath_enabled()
     with ExitStack() as stack:
         stack.callback(torch.backends.mha.set_fastpath_enabled, fast_path)
         torch.backends.mha.set_fastpath_enabled(False)
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        # A physics-informed loss differentiates the model by its inputs.
+        stack.enter_context(torch.enable_grad())
+        if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
         if x.dtype == torch.float32:
             stack.callback(setattr, torch.backends.mkldnn, "enabled", torch.backends.mkldnn.enabled)
             torch.backends.mkldnn.enabled = False  # type: ignore[assignment]

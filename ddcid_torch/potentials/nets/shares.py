@@ -64,9 +64,9 @@ def _find_rule(net: Net, batch: Batch) -> Rule | None:
     groups = [order[:split], order[split:]]
     x = net.weights.probe(0)
     try:
-        whole = float(net.loss(x, take_rows(batch, order)))
+        whole = net.loss(x, take_rows(batch, order)).item()
         parts = [take_rows(batch, group) for group in groups]
-        values = [float(net.loss(x, part)) for part in parts]
+        values = [net.loss(x, part).item() for part in parts]
     except (RuntimeError, ValueError, IndexError):  # The model needs its batch as it is.
         return None
     for rule in (_by_labels, _by_rows, _summed):

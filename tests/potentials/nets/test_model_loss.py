@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import pickle
+import threading
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils import data as torch_data
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 from ddcid_torch.potentials.nets import ModelLoss, chunked, shares
 
@@ -165,6 +167,11 @@ def test_kinks_are_noticed(middle, loss_fn):
         ({"loss_fn": None}, "give loss_fn"),
         ({"model": net().requires_grad_(False)}, "no trainable parameters"),
         ({"model": nn.LazyLinear(2)}, "run it once"),
+        ({"model": nn.Embedding(2, 2, max_norm=1)}, "set its max_norm to None"),
+        (
+            {"model": net(Apply(lambda z: checkpoint(torch.tanh, z, use_reentrant=True)))},
+            "turn activation checkpointing off",
+        ),
         ({"model": net}, "must be a torch.nn.Module"),
         ({"parameters": "head"}, "'head' matches no parameter.*0.weight"),
         ({"data": None}, "data must be a pair"),
@@ -179,6 +186,7 @@ def test_kinks_are_noticed(middle, loss_fn):
         ({"chunk_size": 0}, "chunk_size must be"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:None of the inputs")
 def test_refusals_name_their_cause(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ModelLoss(**{"model": net(), "loss_fn": F.cross_entropy, "data": DATA} | changes)
@@ -247,6 +255,20 @@ def test_it_survives_pickling_and_copying_after_use():
         assert twin.closed_form
         torch.testing.assert_close(twin.batch_hessian(x), wanted)
         torch.testing.assert_close(twin.batch_gradient(x), wanted[:2])
+
+
+def test_a_model_may_hold_a_lock_and_keep_a_log():
+    class Logging(nn.Linear):
+        def forward(self, inputs):
+            self.log.append(super().forward(inputs).sin())
+            return self.log[-1]
+
+    model = Logging(2, 2)
+    model.lock, model.log = threading.Lock(), []
+    expected = F.cross_entropy(model(INPUTS), LABELS)
+    loss = ModelLoss(model, F.cross_entropy, DATA)
+    torch.testing.assert_close(loss.batch_gradient(loss.start().float()[None])[0][0], expected)
+    assert {len(part.log) for part in [model, *loss.modules()] if hasattr(part, "log")} == {1}
 
 
 def test_fresh_starts_vary_in_size():

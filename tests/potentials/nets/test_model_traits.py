@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.utils import prune
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -174,6 +175,24 @@ def makes_its_own_float32():
     )
 
 
+def physics_informed():
+    def residual(model, points):
+        points = points.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(model(points).sum(), points, create_graph=True)
+        return (slope - points.cos()).square().mean()
+
+    model, points = nn.Sequential(*mlp(), nn.Tanh()), torch.randn(N, 2)
+    arguments = {"data": points, "batch_loss": residual, "chunk_size": 12}
+    return Case(model, arguments, lambda m: residual(m, points.double()))
+
+
+def pruned():
+    model = mlp()
+    with torch.no_grad():
+        prune.l1_unstructured(model[0], "weight", 0.3)
+    return classify(model, torch.randn(N, 2))
+
+
 def graph_net():
     model = Net(lambda m, x: m.links @ m.body(x), body=mlp())
     model.register_buffer("links", torch.rand(N, N))
@@ -265,7 +284,16 @@ TRAITS = [
     *(float32, dropout_in_train_mode, batch_norm_in_train_mode, frozen_relu_features, unused),
     *(tied, layer_used_twice, skip_connection, convolution, max_pooling, embedding_with_padding),
     *(lstm, gru, relu_rnn, attention, weight_normalised, branches_on_its_weights),
-    *(makes_its_own_float32, graph_net, shuffling_loader, dataset, stream, numpy_arrays),
+    *(
+        makes_its_own_float32,
+        physics_informed,
+        pruned,
+        graph_net,
+        shuffling_loader,
+        dataset,
+        stream,
+        numpy_arrays,
+    ),
     *(chunks_with_class_weights, chunks_with_every_label_ignored, chunks_of_a_sum),
     *(dict_batches, padded_batches, chosen_subset),
 ]
