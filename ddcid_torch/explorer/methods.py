@@ -4,6 +4,8 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+from ddcid_torch.search.paper.rules import Rules
+
 __all__ = ["Adaptive", "Annealing", "MonteCarlo", "Paper", "WhiteDiffusion"]
 
 
@@ -46,22 +48,56 @@ class Adaptive(Method):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Paper(Method):
+class Paper(Rules, Method):
     """The rules of Dieci, Manetta and Zhou. Lengths are absolute, as published."""
 
+    max_steps: int = 1000
+    """Steps allowed to one local search."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.check()
+
 
 @dataclass(frozen=True, kw_only=True)
-class WhiteDiffusion(Method):
+class Baseline(Method):
+    max_steps: int = 3000
+    """Trial steps allowed to one gradient descent."""
+
+    tolerance: float = 1e-5
+    """A gradient step this short ends the descent, and its end is verified."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhiteDiffusion(Baseline):
     """Baseline: gradient descent, with white noise switched on and off at random."""
 
+    noise: float = 0.5
+    """The most that √h σ can be. Each spell of noise draws its own, uniformly."""
+
+    diffusion_steps: int = 20
+    """The longest spell of noise. Each draws its own length, uniformly."""
+
+    time_step: float = 0.5
+    """h while the noise is on, as a share of 1/λ₁ at the minimum that is being left."""
+
 
 @dataclass(frozen=True, kw_only=True)
-class Annealing(Method):
-    """Baseline: simulated annealing."""
+class Annealing(Baseline):
+    """Baseline: simulated annealing, with each cooling finished by gradient descent."""
+
+    cooling_steps: int = 1000
+    """Metropolis steps in one cooling."""
+
+    heat: float = 0.2
+    """The first temperature, as a share of the change in g over one length at the start."""
+
+    cooling: float = 0.01
+    """The last temperature, as a share of the first."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class MonteCarlo(Method):
+class MonteCarlo(Baseline):
     """Baseline: gradient descent from random starts."""
 
 

@@ -1,0 +1,1 @@
+"""The rules of movement of Dieci, Manetta and Zhou, as published."""

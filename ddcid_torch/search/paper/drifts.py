@@ -1,0 +1,71 @@
+"""The two deterministic moves, which local searches take alone and diffusions add noise to."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Probe
+from ddcid_torch.search.paper import equations
+from ddcid_torch.search.paper.rules import Rules
+from ddcid_torch.search.paper.step_size import find_step_size
+from ddcid_torch.search.walkers import CurvedPhase, Phase, Terrain, Walkers
+
+# The paper has no trust radius. A vast one keeps Lanczos from solving only a damped system.
+_UNLIMITED = 1e6
+
+
+class Drift(NamedTuple):
+    vector: Tensor  # (B, n)
+    h: Tensor  # (B,): zero where even the smallest step size was rejected
+
+
+class PaperPhase(CurvedPhase):
+    """Each tick is one of the paper's iterations: one Hessian, and a search for h."""
+
+    confined = False
+
+    def __init__(
+        self, terrain: Terrain, rules: Rules, max_steps: int, then: Phase | None = None
+    ) -> None:
+        super().__init__(terrain, max_steps, then)
+        self.rules, self.zero = rules, terrain.objective.hessian_error
+
+    def enter(self, walkers: Walkers) -> None:
+        first = torch.full_like(walkers.value, self.rules.first_step)
+        # −∇g is not a length, as Newton's directions are, so it has a step size of its own.
+        walkers.memory = {"h": first, "gradient_h": first, "owed": torch.zeros_like(walkers.steps)}
+        walkers.radius = torch.full_like(first, _UNLIMITED * self.scales.length)
+
+    def damped_newton(self, walkers: Walkers, probe: Probe, moving: Tensor) -> Drift:
+        """−H†∇g, with an h that lowers G."""
+        direction = equations.newton_direction(probe, self.zero)
+        return Drift(direction.vector, self._size(walkers, "h", probe, direction, moving))
+
+    def double_descent(self, walkers: Walkers, probe: Probe, moving: Tensor, spell: int) -> Drift:
+        """−H₊†∇g, with an h that lowers g and G. Failing that, −∇g for `spell` steps."""
+        rules, owed = self.rules, walkers.memory["owed"]
+        meaningful = equations.has_meaningful_component(probe, self.zero, rules.threshold_cap)
+        double = equations.double_descent_direction(probe, self.zero)
+        trying = moving & meaningful & (owed == 0)
+        h = self._size(walkers, "h", probe, double, trying, rules.max_dampings)
+
+        reverts = moving & (h == 0)
+        plain = equations.gradient_direction(probe.gradient)
+        h = h + self._size(walkers, "gradient_h", probe, plain, reverts)
+        walkers.memory["owed"] = torch.where(owed > 0, owed - 1, reverts * (spell - 1))
+        return Drift(torch.where(reverts[:, None], plain.vector, double.vector), h)
+
+    def _size(
+        self,
+        walkers: Walkers,
+        name: str,
+        probe: Probe,
+        direction: equations.Direction,
+        wanted: Tensor,
+        max_halvings: int | None = None,
+    ) -> Tensor:
+        objective, h = self.terrain.objective, walkers.memory[name]
+        size = find_step_size(objective, self.rules, probe, direction, h, wanted, max_halvings)
+        walkers.memory[name] = size.following
+        return size.taken

@@ -1,0 +1,95 @@
+"""The paper's formulas, one a function, for a batch of B points in n variables.
+
+The paper numbers eigenvalues downwards, so its v₁ is the stiffest mode and its vₙ the lowest.
+`zero` is the share of the largest |λ| below which an eigenvalue counts as zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.probe import Probe, dot, norm, unit
+
+
+class Direction(NamedTuple):
+    """A direction v, with the slopes along it of the potentials that a step must lower."""
+
+    vector: Tensor  # (B, n)
+    slope: Tensor | None  # (B,): vᵀ∇g, or None if g may rise
+    auxiliary_slope: Tensor | None  # (B,): vᵀ∇G = vᵀH∇g, or None if G may rise
+
+
+def auxiliary_potential(gradient: Tensor) -> Tensor:
+    """G = ½ ∇gᵀ∇g."""
+    return dot(gradient, gradient) / 2
+
+
+def positive_modes(probe: Probe, zero: float) -> Tensor:
+    """Which modes `(B, m)` make up V₊."""
+    return probe.eigenvalues > zero * probe.stiffness[:, None]
+
+
+def negative_modes(probe: Probe, zero: float) -> Tensor:
+    """Which modes `(B, m)` make up V₋."""
+    return probe.eigenvalues < -zero * probe.stiffness[:, None]
+
+
+def gradient_direction(gradient: Tensor) -> Direction:
+    """v = −∇g, which lowers g."""
+    return Direction(-gradient, -dot(gradient, gradient), None)
+
+
+def newton_direction(probe: Probe, zero: float) -> Direction:
+    """v = −H†∇g, which lowers G. Where H is singular this is the minimum-norm solution."""
+    invertible = positive_modes(probe, zero) | negative_modes(probe, zero)
+    return _newton_within(probe, invertible)._replace(slope=None)
+
+
+def double_descent_direction(probe: Probe, zero: float) -> Direction:
+    """v = −H₊†∇g = −V₊Λ₊⁻¹V₊ᵀ∇g, which lowers both g and G."""
+    return _newton_within(probe, positive_modes(probe, zero))
+
+
+def has_meaningful_component(probe: Probe, zero: float, cap: float) -> Tensor:
+    """‖V₊ᵀ∇g‖/‖∇g‖ > √n/10, with the threshold at most `cap`."""
+    threshold = min(math.sqrt(probe.x.shape[1]) / 10, cap)
+    within = probe.along(probe.gradient) * positive_modes(probe, zero)
+    return norm(within) > threshold * norm(probe.gradient)
+
+
+def stopping_tolerance(at_start: Tensor, atol: float, rtol: float) -> Tensor:
+    """atol + ‖∇g(x₀)‖ rtol for the gradient, and atol + ‖x₀‖ rtol for the step."""
+    return atol + norm(at_start) * rtol
+
+
+def keeps_iterating(gradient: Tensor, moved: Tensor, tolerances: Tensor) -> Tensor:
+    """The stopping rule: ‖∇g(xₖ)‖ and ‖xₖ − xₖ₋₁‖ both reach their `(B, 2)` tolerances."""
+    return (norm(gradient) >= tolerances[:, 0]) & (moved >= tolerances[:, 1])
+
+
+def extreme_mode(probe: Probe, stiffest: bool, tolerance: float, white: Tensor) -> Tensor:
+    """v₁ or vₙ. Of a repeated eigenvalue, the unit vector in its eigenspace nearest to `white`."""
+    extreme = probe.eigenvalues[:, -1:] if stiffest else probe.eigenvalues[:, :1]
+    repeats = (probe.eigenvalues - extreme).abs() <= tolerance * probe.stiffness[:, None]
+    return unit(probe.combine(probe.along(white) * repeats))
+
+
+def first_kick(mode: Tensor, white: Tensor, alpha: float) -> Tensor:
+    """x₁ − x₀ = α v vᵀ W."""
+    return alpha * mode * dot(mode, white)[:, None]
+
+
+def diffusive_step(drift: Tensor, h: Tensor, mode: Tensor, white: Tensor, alpha: float) -> Tensor:
+    """xₖ₊₁ − xₖ = h·drift + α √h σ W, with σ = −v vᵀ.
+
+    From a minimum the drift is −H†∇g and v = v₁. From a saddle it is −H₊†∇g or −∇g, and v = vₙ.
+    """
+    return h[:, None] * drift - h.sqrt()[:, None] * first_kick(mode, white, alpha)
+
+
+def _newton_within(probe: Probe, modes: Tensor) -> Direction:
+    slopes = probe.along(probe.gradient) * modes
+    components = torch.where(modes, -slopes / probe.eigenvalues, 0.0)
+    return Direction(probe.combine(components), dot(components, slopes), -dot(slopes, slopes))
