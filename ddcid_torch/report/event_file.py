@@ -61,7 +61,9 @@ class EventFile:
         No experiment is declared: TensorBoard would take one job's columns for all, and hide the
         settings of other problems. It takes the union of the rows instead.
         """
-        row = {name: _as_cell(value) for name, value in wording.flattened(settings).items()}
+        flat = wording.flattened(settings)
+        # A `None` would turn a column of numbers into text.
+        row = {name: _as_cell(value) for name, value in flat.items() if value is not None}
         summary = hparams_pb(row, trial_id="")
         self._write(Event(wall_time=time.time(), summary=summary))
 

@@ -1,5 +1,6 @@
 """What a run says on the terminal: its progress, and its summary at the end."""
 
+import math
 import os
 import shlex
 import time
@@ -52,8 +53,8 @@ class ProgressDisplay:
     def _start(self, landscape: Landscape) -> None:
         self._started = time.monotonic()
         self._next_line = self._started + _SHORTEST_GAP
-        problem = landscape.problem
-        _say(self._console, f"Exploring {problem.name}, {wording.counted(problem.dim, 'variable')}")
+        variables = wording.counted(landscape.problem.dim, "variable")
+        _say(self._console, f"Exploring {wording.name(landscape)}, {variables}")
         if self._console.is_terminal and not self._console.is_dumb_terminal:
             # Rich redraws from its own thread, so the clock runs on through a long tick.
             self._live = Live(
@@ -75,8 +76,8 @@ class ProgressDisplay:
 
     def _status(self, landscape: Landscape) -> str:
         clock = wording.duration(time.monotonic() - self._started)
-        if limit := landscape.settings.get("max_seconds"):
-            clock += f" of {limit:g} s"
+        if (limit := landscape.settings.get("max_seconds")) and math.isfinite(limit):
+            clock += f" of {wording.duration(limit).replace('.0 s', ' s')}"
         parts = [
             clock,
             wording.counted(landscape.stats.attempts, "attempt"),
@@ -93,7 +94,7 @@ def print_summary(landscape: Landscape, folder: str | os.PathLike[str] | None = 
     console, stats, coverage = _console(stderr=False), landscape.stats, landscape.coverage
     _say(
         console,
-        f"\n{landscape.problem.name}: {wording.found(landscape)}, from "
+        f"\n{wording.name(landscape)}: {wording.found(landscape)}, from "
         f"{wording.counted(stats.attempts, 'attempt')} in {wording.duration(stats.seconds)}",
         "bold",
     )

@@ -22,7 +22,7 @@ from ddcid_torch.explorer.events import (
 )
 from ddcid_torch.landscape.landscape import Landscape
 from ddcid_torch.potentials.base import Potential
-from ddcid_torch.report.gallery import Picture, pictures
+from ddcid_torch.report.easel import Easel
 
 __all__ = ["TensorBoardLog"]
 
@@ -31,11 +31,6 @@ _FLUSH_SECONDS = 1.0
 # The trace may hold this many steps at once, and then gain this many a second. The rate has
 # halved after the third figure, in seconds, and falls on, so that a night's log stays small.
 _TRACE_BURST, _TRACE_RATE, _TRACE_HALVES_AFTER = 2000, 200.0, 120.0
-
-_PICTURES = ("disconnectivity_graph", "discovery_curve", "network", "level_sets")
-_FIRST_PICTURE_SECONDS = 3.0
-# The share of a run's time that pictures may take.
-_PICTURE_SHARE = 0.025
 
 
 class TensorBoardLog:
@@ -81,7 +76,7 @@ class _RunLog:
         from ddcid_torch.report.event_file import EventFile, last_steps
 
         self._landscape, self._started = landscape, time.monotonic()
-        self._easel = _Easel(landscape, potential)
+        self._easel = Easel(landscape, potential, self._show)
         # After a kill the store is a little behind the log. Curves go on from where the log ends.
         logged = last_steps(folder)
         self._last_traced = logged.get("trace", -1)
@@ -127,23 +122,19 @@ class _RunLog:
         self._latest = latest
 
     def draw_if_due(self) -> None:
-        if self._easel.is_due():
-            self._show(self._easel.next_picture())
+        self._easel.draw_if_due()
 
     def finish(self) -> None:
         try:
             self.count()
-            for drawing in self._easel.stale_pictures():
-                self._show(drawing)
+            self._easel.finish()
         finally:
             self._done.set()
             self._thread.join()
 
-    def _show(self, drawing: tuple[str, bytes] | None) -> None:
-        if drawing is not None:
-            name, png = drawing
-            step = self._latest.attempts + self._attempts_shift
-            self._put(partial(self._file.image, step, time.time(), f"pictures/{name}", png))
+    def _show(self, name: str, png: bytes) -> None:
+        step = self._latest.attempts + self._attempts_shift
+        self._put(partial(self._file.image, step, time.time(), f"pictures/{name}", png))
 
     def _put(self, write: Callable[[], None]) -> None:
         if not self._done.is_set():
@@ -188,55 +179,3 @@ def _trace_scalars(step: WalkerStepped) -> dict[str, float | None]:
         "inertia/negative": negative,
         "diffusion/active": float(step.diffusing),
     }
-
-
-class _Easel:
-    """Draws the main pictures in turn, and waits after each in proportion to what it cost."""
-
-    def __init__(self, landscape: Landscape, potential: Potential) -> None:
-        self._landscape, self._potential = landscape, potential
-        self._started = time.monotonic()
-        self._due = self._started + _FIRST_PICTURE_SECONDS
-        self._pictures: deque[Picture] | None = None
-        self._drawn_at: dict[str, tuple[int, ...]] = {}
-
-    def is_due(self) -> bool:
-        return time.monotonic() >= self._due and self._landscape.count() > 0
-
-    def next_picture(self) -> tuple[str, bytes] | None:
-        stale = self._stale()
-        begun = time.monotonic()
-        drawing = self._draw(stale[0]) if stale else None
-        now = time.monotonic()
-        self._due = now + max((now - begun) / _PICTURE_SHARE, (now - self._started) / 40)
-        return drawing
-
-    def stale_pictures(self) -> list[tuple[str, bytes] | None]:
-        return [self._draw(picture) for picture in self._stale()]
-
-    def _stale(self) -> list[Picture]:
-        """The pictures that no longer show the landscape as it is, the longest waiting first."""
-        if self._pictures is None:
-            every = {p.name: p for p in pictures(self._landscape, self._potential)}
-            self._pictures = deque(every[name] for name in _PICTURES if name in every)
-        return [p for p in self._pictures if self._drawn_at.get(p.name) != self._state(p)]
-
-    def _state(self, picture: Picture) -> tuple[int, ...]:
-        landscape = self._landscape
-        attempts = landscape.stats.attempts * (picture.name == "discovery_curve")
-        return landscape.count(), len(landscape._connections), attempts
-
-    def _draw(self, picture: Picture) -> tuple[str, bytes] | None:
-        from ddcid_torch.report.plots.style import encoded
-
-        assert self._pictures is not None
-        self._pictures.remove(picture)
-        try:
-            png = encoded(picture.draw(), "png", dpi=110)
-        except Exception as error:
-            # Drawing can call the user's potential at points where it fails.
-            warnings.warn(f"TensorBoard gets no {picture.name}: {error!r}", stacklevel=1)
-            return None
-        self._pictures.append(picture)
-        self._drawn_at[picture.name] = self._state(picture)
-        return picture.name, png

@@ -1,6 +1,8 @@
 """The same facts in the same words, on the terminal, in pictures and in reports."""
 
+import itertools
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,11 +11,25 @@ from ddcid_torch.landscape.coverage import Estimate
 from ddcid_torch.landscape.landscape import Landscape
 
 _PLURALS = {"minimum": "minima", "search": "searches"}
+_CHAIN = re.compile(r"Sequential\(((Linear\(\d+, \d+\)|\w+\(\))(, )?)+\)")
+_LAYER = re.compile(r"\bLinear\((\d+), (\d+)\)")
 
 
 def counted(number: int, noun: str) -> str:
     """`counted(1200, "minimum")` is "1,200 minima"."""
     return f"{number:,} {noun if number == 1 else _PLURALS.get(noun, noun + 's')}"
+
+
+def name(landscape: Landscape) -> str:
+    """The problem's name, with a cluster's size or the widths of a chain of layers."""
+    problem = landscape.problem
+    if isinstance(atoms := problem.description.get("atoms"), int):
+        return f"{problem.name}-{atoms}"
+    architecture = str(problem.description.get("architecture"))
+    layers = _LAYER.findall(architecture) if _CHAIN.fullmatch(architecture) else []
+    if layers and all(a[1] == b[0] for a, b in itertools.pairwise(layers)):
+        return f"{problem.name} {'-'.join([layers[0][0], *(width for _, width in layers)])}"
+    return problem.name
 
 
 def kind(index: int) -> str:
@@ -30,7 +46,7 @@ def found(landscape: Landscape) -> str:
 
 
 def duration(seconds: float) -> str:
-    if seconds < 120:
+    if seconds < 600:
         return f"{seconds:.1f} s"
     minutes = int(seconds) // 60
     if minutes < 60:
@@ -74,11 +90,11 @@ def setting(value: Any) -> str:
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under dotted names."""
     flat = {}
-    for name, value in settings.items():
+    for key, value in settings.items():
         if isinstance(value, Mapping):
-            flat.update(flattened(value, f"{prefix}{name}."))
+            flat.update(flattened(value, f"{prefix}{key}."))
         else:
-            flat[f"{prefix}{name}"] = value
+            flat[f"{prefix}{key}"] = value
     return flat
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 from ddcid_torch.curvature.inertia import Inertia
 from ddcid_torch.potentials import DoubleWell
@@ -67,6 +68,24 @@ def test_branches_meet_at_the_lowest_pass(seed, count):
     parts = [family(tree) for tree in merge_trees(land, count)]
     assert sorted(itertools.chain(*parts)) == sorted(m.id for m in land.minima[:count])
     assert all(passes[a[0], b[0]] == math.inf for a, b in itertools.combinations(parts, 2))
+
+
+@pytest.mark.parametrize(
+    ("levels", "forks"), [(0, [4, 5, 7, 10]), (3, [4, 7, 7, 10]), (1, [10] * 4)]
+)
+def test_levels_round_the_forks_up(levels, forks):
+    star = graph_of([0, 1, 1, 1, 1], [(0, 1, 4), (0, 2, 5), (0, 3, 7), (0, 4, 10)])
+    lines = plots.disconnectivity_graph(star, levels=levels).axes[0].collections[0].get_segments()
+    assert sorted(line[-1, 1] for line in lines if line[0, 0] != line[-1, 0]) == forks
+
+
+def test_a_ladder_of_minima_is_laid_out_without_crossings():
+    rungs = [(0, 1), (2, 3), (4, 5), (0, 2), (2, 4), (1, 3), (3, 5)]
+    ax = plots.network(graph_of([0] * 6, [(a, b, 1) for a, b in rungs])).axes[0]
+    lines = [Path(line) for edges in ax.collections[:2] for line in edges.get_segments()]
+    touching = sum(a.intersects_path(b, filled=False) for a, b in itertools.combinations(lines, 2))
+    # One pair of edges meets at each corner, and three pairs at each end of the middle rung.
+    assert (len(lines), touching) == (7, 4 + 2 * 3)
 
 
 def test_a_long_chain_needs_no_deep_recursion():
@@ -166,6 +185,7 @@ def test_a_picture_goes_into_given_axes_and_leaves_matplotlib_alone():
         (lambda land: plots.disconnectivity_graph(land, max_minima=0), "at least 1"),
         (lambda land: plots.disconnectivity_graph(land, color_by="accuracy"), "no metric"),
         (lambda land: plots.disconnectivity_graph(land, log=True), "positive values"),
+        (lambda land: plots.disconnectivity_graph(land, levels=-1), "0 for exact"),
         (lambda land: plots.network(land, max_minima=-1), "at least 1"),
         (lambda land: plots.path_profile(land, land.best), "both ends"),
         (plots.point_map, "exactly two free variables"),

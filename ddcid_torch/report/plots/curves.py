@@ -153,6 +153,7 @@ def _scale_eigenvalues(ax: Axes, sizes: np.ndarray) -> None:
     linear = 10.0 ** math.floor(math.log10(max(sizes.min(), 1e-8 * sizes.max())))
     ax.set_yscale("symlog", linthresh=linear, linscale=0.7)
     ax.yaxis.set_major_locator(SymmetricalLogLocator(linthresh=linear, base=10))
+    ax.yaxis.set_major_formatter(style.number)
     ax.autoscale(axis="y")
 
 
@@ -190,6 +191,11 @@ def discovery_curve(landscape: Landscape, *, ax: Axes | None = None) -> Figure:
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
         axis.set_major_formatter("{x:,.0f}")
+    if end >= 100 and max(max(times, default=0) for times in found_at) < end / 5:
+        # A linear axis would squeeze every discovery against its edge.
+        ax.set_xscale("symlog", linthresh=10, linscale=0.5)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.set_xlabel("attempts (log scale)")
     ax.grid(axis="y", linewidth=0.4, alpha=0.5)
     style.legend_above(ax)
     return figure

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogFormatter, LogLocator
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ddcid_torch.landscape.landscape import Landscape
 from ddcid_torch.landscape.points import CriticalPoint
@@ -21,6 +21,7 @@ from ddcid_torch.report.plots import style
 # A branch leans towards its parent over this share of the picture's height.
 _LEAN = 0.045
 _MOST_LABELS = 40
+_LEVELS = 30
 
 Segment = list[tuple[float, float]]
 
@@ -68,13 +69,18 @@ def disconnectivity_graph(
     max_minima: int | None = 200,
     color_by: str | None = None,
     log: bool | None = None,
+    levels: int | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """A tree whose tips are minima, and whose forks are at the lowest passes between them.
 
     It shows the lowest `max_minima` minima, or all for `None`. `color_by` names a metric, such
     as "accuracy". `log` chooses the vertical scale, which otherwise follows the values.
+    `levels` rounds the forks up to that many heights, and 0 leaves them exact. By default they
+    are exact for up to 40 minima, beyond which their lines would run together.
     """
+    if levels is not None and levels < 0:
+        raise ValueError(f"levels must be positive, or 0 for exact forks, not {levels}")
     if max_minima is not None and max_minima < 1:
         raise ValueError(f"max_minima must be at least 1, or None for all, not {max_minima}")
     figure, ax = style.canvas(ax)
@@ -93,9 +99,16 @@ def disconnectivity_graph(
         return figure
 
     _scale_values(ax, trees[0].minimum.value, max(tree.top for tree in trees), log)
+    if levels is None:
+        levels = _LEVELS if len(order) > _MOST_LABELS else 0
+    if levels and len(order) > len(trees):
+        _round_forks(ax, order, levels)
+        ax.set_xlabel(f"minima; forks rounded up to {wording.counted(levels, 'level')}")
     place = {branch: float(x) for x, branch in enumerate(order)}
     width = float(np.clip(130 / len(order), 0.3, 1.3))
-    segments = [segment for branch in order for segment in _segments(branch, place, ax)]
+    # Branches that share a level share its line, where slopes would fill the page with ink.
+    lean = 0.0 if levels else _LEAN
+    segments = [segment for branch in order for segment in _segments(branch, place, ax, lean)]
     ax.add_collection(
         LineCollection(segments, colors=style.INK, linewidths=width, capstyle="round"),
         autolim=False,
@@ -137,8 +150,8 @@ def _scale_values(ax: Axes, low: float, high: float, log: bool | None) -> None:
         ax.set_yscale("log")
         if high < 1e3 * low:
             ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            ax.yaxis.set_major_formatter("{x:g}")
-            ax.yaxis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
+        ax.yaxis.set_major_formatter(style.number)
+        ax.yaxis.set_minor_formatter(NullFormatter())
         low, high = math.log(low), math.log(high)
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
@@ -147,14 +160,26 @@ def _scale_values(ax: Axes, low: float, high: float, log: bool | None) -> None:
     ax.set_ylim(*(np.exp(limits) if log else limits))
 
 
-def _lowered(ax: Axes, value: float) -> float:
+def _round_forks(ax: Axes, branches: list[Branch], levels: int) -> None:
+    """Raise each fork to the next of `levels` heights, evenly spaced on the axis."""
+    joined = [branch for branch in branches if branch.meets_parent_at < math.inf]
+    forks = [branch.meets_parent_at for branch in joined]
+    spaced = np.geomspace if ax.get_yscale() == "log" else np.linspace
+    heights = spaced(max(forks), min(forks), levels)[::-1]
+    for branch, level in zip(joined, np.searchsorted(heights[:-1], forks), strict=True):
+        branch.meets_parent_at = float(heights[level])
+
+
+def _lowered(ax: Axes, value: float, share: float) -> float:
     bottom, top = ax.get_ylim()
     if ax.get_yscale() == "log":
-        return float(value * (bottom / top) ** _LEAN)
-    return value - _LEAN * (top - bottom)
+        return float(value * (bottom / top) ** share)
+    return value - share * (top - bottom)
 
 
-def _segments(branch: Branch, place: dict[Branch, float], ax: Axes) -> Iterator[Segment]:
+def _segments(
+    branch: Branch, place: dict[Branch, float], ax: Axes, lean: float
+) -> Iterator[Segment]:
     """The branch's own stem, and the line from the top of each child to its fork."""
     x = place[branch]
     yield [(x, branch.minimum.value), (x, branch.top)]
@@ -162,7 +187,7 @@ def _segments(branch: Branch, place: dict[Branch, float], ax: Axes) -> Iterator[
     elbows = {True: -math.inf, False: -math.inf}
     for child in branch.children:
         there, fork = place[child], child.meets_parent_at
-        elbow = elbows[there < x] = max(child.top, _lowered(ax, fork), elbows[there < x])
+        elbow = elbows[there < x] = max(child.top, _lowered(ax, fork, lean), elbows[there < x])
         yield [(there, child.top), (there, elbow), (x, fork)]
 
 
@@ -197,7 +222,7 @@ def _draw_tips(ax: Axes, minima: list[CriticalPoint], color_by: str | None) -> N
         tips.set_cmap("viridis")
         style.colour_bar(ax, tips, color_by)
     if len(minima) <= _MOST_LABELS:
-        ax.set_xlabel("minima, by id")
+        ax.set_xlabel(ax.get_xlabel().replace("minima", "minima, by id"))
         for x, minimum in enumerate(minima):
             ax.annotate(
                 str(minimum.id),

@@ -15,6 +15,7 @@ from ddcid_torch.report import wording
 from ddcid_torch.report.plots import style
 
 _MOST_LABELS = 40
+_LAYOUT_STEPS = 80
 
 
 def network(
@@ -104,14 +105,38 @@ def _spread(graph: nx.Graph, nodes: list[int]) -> NDArray[np.float64]:
     """Places in a unit square about the origin, apart by how many steps lie between the nodes."""
     if len(nodes) == 1:
         return np.zeros((1, 2))
-    part = graph.subgraph(nodes).copy()
-    layout = nx.kamada_kawai_layout(part, weight=None)
-    places = np.array([layout[node] for node in nodes])
+    lengths = dict(nx.all_pairs_shortest_path_length(graph.subgraph(nodes).copy()))
+    places = _least_stress(np.array([[lengths[a][b] for b in nodes] for a in nodes], dtype=float))
     # Turn the long side to lie along the page.
     places = places @ np.linalg.eigh(places.T @ places)[1][:, ::-1]
     places -= (places.min(axis=0) + places.max(axis=0)) / 2
     extent = np.ptp(places, axis=0)
     return np.asarray(places / np.maximum(extent, 0.6 * extent.max()))
+
+
+def _least_stress(steps: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Centred places `(n, 2)` that minimise Σ (distance / steps − 1)², by majorisation.
+
+    NetworkX's Kamada-Kawai layout has the same aim, but folds even the camel's six minima, and
+    takes too long to draw during a run.
+    """
+    count = len(steps)
+    centring = np.eye(count) - 1 / count
+    spreads, axes = np.linalg.eigh(-centring @ steps**2 @ centring / 2)
+    # Classical scaling gives the start. A nudge parts the nodes that it puts in one place.
+    places = axes[:, -2:] * np.sqrt(spreads[-2:].clip(min=0))
+    places += 0.01 * np.random.default_rng(0).normal(size=places.shape)
+    nearness = (1 - np.eye(count)) / steps.clip(min=1)
+
+    def laplacian(weights: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.diag(weights.sum(axis=1)) - weights
+
+    inverse = centring @ np.linalg.inv(laplacian(nearness**2) + 1 / count)
+    for _ in range(_LAYOUT_STEPS):
+        x, y = places.T
+        distances = np.hypot(x[:, None] - x, y[:, None] - y).clip(min=1e-9)
+        places = inverse @ (laplacian(nearness / distances) @ places)
+    return np.asarray(places)
 
 
 def _draw_nodes(

@@ -61,7 +61,7 @@ def printable(text: str) -> str:
 
 
 def title(landscape: Landscape, subject: str) -> str:
-    return f"{wording.shortened(landscape.problem.name, _LONGEST_NAME)}: {subject}"
+    return f"{wording.shortened(wording.name(landscape), _LONGEST_NAME)}: {subject}"
 
 
 def value_label(landscape: Landscape) -> str:
@@ -103,6 +103,13 @@ def colour_bar(ax: Axes, colours: ScalarMappable, text: str, **options: Any) -> 
     bar.set_label(printable(text), fontsize=NORMAL, parse_math=False)
     bar.ax.tick_params(labelsize=SMALL)
     return bar
+
+
+def number(value: float, position: object = None) -> str:
+    """A tick's label. Matplotlib's own on a log axis would start its slow formula parser."""
+    return (
+        f"{value:g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")
+    )
 
 
 def mark_area(count: int, largest: float = 40.0) -> float:

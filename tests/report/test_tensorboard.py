@@ -1,0 +1,143 @@
+import io
+import math
+import time
+
+import pytest
+import torch
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
+
+import ddcid_torch as dd
+from ddcid_torch.curvature.inertia import Inertia
+from ddcid_torch.explorer import events
+from ddcid_torch.potentials import Camel
+from ddcid_torch.report import easel, tensorboard
+from ddcid_torch.report.tensorboard import TensorBoardLog
+from tests.report.maps import graph_of, small_map
+
+TRACE = {"trace/g", "trace/G", "trace/log10_G", "diffusion/active"}
+INERTIA = {"inertia/positive", "inertia/zero", "inertia/negative"}
+COUNTS = {"landscape/best", "landscape/minima", "landscape/saddles"}
+
+
+def read(folder):
+    """The log as TensorBoard's own reader sees it, with nothing sampled away."""
+    return EventAccumulator(str(folder), {"scalars": 0, "tensors": 0, "images": 0}).Reload()
+
+
+def curve(log, tag):
+    return [(event.step, event.value) for event in log.Scalars(tag)]
+
+
+def step(number, value=1.0, auxiliary=100.0, inertia=None, first=False):
+    return events.WalkerStepped(number, torch.zeros(2), value, auxiliary, inertia, False, first)
+
+
+def started(folder, land):
+    log = TensorBoardLog(folder)
+    log(events.RunStarted(land, Camel()))
+    return log
+
+
+def replay(folder, *middle, land=None):
+    land = land or graph_of([], dim=3)
+    log = started(folder, land)
+    for event in (*middle, events.RunFinished(land)):
+        log(event)
+    return read(folder)
+
+
+def test_a_run_logs_its_walker_and_its_counts(tmp_path):
+    seen = []
+    options = {"max_attempts": 60, "walkers": 4, "patience": None, "report": False}
+    land = dd.explore(Camel(), output_dir=tmp_path, callbacks=[seen.append], **options)
+    log = read(tmp_path / "tensorboard")
+    assert set(log.Tags()["scalars"]) == TRACE | INERTIA | COUNTS
+    steps = [event for event in seen if isinstance(event, events.WalkerStepped)]
+    assert dict(curve(log, "trace/g")) == pytest.approx({s.step: s.value for s in steps})
+    assert {value for _, value in curve(log, "diffusion/active")} == {0, 1}
+    switches = [event for event in seen if isinstance(event, events.DiffusionSwitched)]
+    for text, switch in zip(log.Tensors("diffusion/events"), switches, strict=True):
+        assert text.step == switch.step
+        assert switch.reason in text.tensor_proto.string_val[0].decode()
+    assert curve(log, "landscape/minima")[-1] == (land.stats.attempts, land.count(0))
+    assert curve(log, "landscape/saddles")[-1][1] == land.count(1)
+    assert curve(log, "landscape/best")[-1][1] == pytest.approx(-1.031628)
+    picture = log.Images("pictures/disconnectivity_graph")[-1]
+    size = Image.open(io.BytesIO(picture.encoded_image_string)).size
+    assert size == (picture.width, picture.height)
+
+
+def test_a_resumed_run_continues_the_curves_in_one_hparams_row(tmp_path):
+    options = {"max_attempts": 60, "patience": None, "report": False}
+    dd.explore(Camel(), output_dir=tmp_path, seed=7, **options)
+    before = read(tmp_path / "tensorboard")
+    dd.explore(Camel(), resume=tmp_path, **options)
+    after = read(tmp_path / "tensorboard")
+    for tag in ("trace/g", "landscape/minima"):
+        old, new = curve(before, tag), curve(after, tag)
+        assert new[: len(old)] == old
+        assert new[len(old)][0] > old[-1][0]
+    (row,) = after.Tensors(metadata.SESSION_START_INFO_TAG)
+    content = after.SummaryMetadata(metadata.SESSION_START_INFO_TAG).plugin_data.content
+    settings = metadata.parse_session_start_info_plugin_data(content).hparams
+    assert (row.step, settings["seed"].number_value) == (0, 7)
+    assert settings["problem.name"].string_value == "Camel"
+    assert all(path.is_file() for path in (tmp_path / "tensorboard").iterdir())
+
+
+def test_curves_go_on_after_a_kill_that_left_the_store_behind(tmp_path):
+    replay(tmp_path, step(0, first=True), step(1), step(2))
+    (file,) = tmp_path.iterdir()
+    with file.open("ab") as torn:
+        torn.write(b"\xff\0\0\0\0\0\0\0half a record")
+    log = replay(tmp_path, step(1, 5.0, first=True), step(2, 6.0))
+    assert curve(log, "trace/g") == [(0, 1), (1, 1), (2, 1), (3, 5), (4, 6)]
+
+
+def test_events_reach_the_disk_while_the_run_is_busy(tmp_path, monkeypatch):
+    monkeypatch.setattr(easel, "_FIRST_SECONDS", 0)
+    land = small_map(dim=3)
+    log = started(tmp_path, land)
+    log(step(0, first=True))
+    log(events.Progress(land))
+    deadline = time.monotonic() + 30
+    while not (tags := read(tmp_path).Tags())["images"] and time.monotonic() < deadline:
+        time.sleep(0.1)
+    log(events.RunFinished(land))
+    assert set(tags["scalars"]) == TRACE | COUNTS
+    assert tags["images"] == ["pictures/disconnectivity_graph"]
+
+
+def test_values_that_a_curve_cannot_hold_are_left_out(tmp_path):
+    log = replay(
+        tmp_path,
+        step(0, math.nan, math.inf, Inertia(None, None, 1), first=True),
+        step(1, 1e300, 0.0),
+        step(2, -2.0, 1e-60, Inertia(2, 0, 0)),
+    )
+    assert curve(log, "trace/g") == [(1, pytest.approx(3.4e38)), (2, -2)]
+    assert curve(log, "trace/log10_G") == [(2, -60)]
+    assert curve(log, "inertia/negative") == [(0, 1), (2, 0)]
+    assert curve(log, "inertia/positive") == [(2, 2)]
+
+
+def test_a_fast_walker_is_thinned_by_whole_searches(tmp_path, monkeypatch):
+    monkeypatch.setattr(tensorboard, "_TRACE_BURST", 25)
+    monkeypatch.setattr(tensorboard, "_TRACE_RATE", 0)
+    log = replay(tmp_path, *(step(k, first=k % 10 == 0) for k in range(100)))
+    assert [number for number, _ in curve(log, "trace/g")] == list(range(30))
+
+
+def test_a_log_that_cannot_be_written_does_not_end_the_run(tmp_path):
+    land = graph_of([], dim=3)
+    log = started(tmp_path / "log", land)
+    (tmp_path / "log").rename(tmp_path / "moved")
+
+    def go_on():
+        log(step(0, first=True))
+        log(events.RunFinished(land))
+
+    with pytest.warns(UserWarning, match="log stops here"):
+        go_on()
