@@ -5,4 +5,4 @@ defaults:
 
 data: iris
 hidden: [3]
-weight_decay: 1e-3
+weight_decay: 3e-4
