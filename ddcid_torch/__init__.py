@@ -1,13 +1,14 @@
 """Map the minima, saddles and barriers of a neural net's loss or any smooth PyTorch potential."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import Any
 
 from ddcid_torch import potentials
 from ddcid_torch.api.exploring import connect, explore
 from ddcid_torch.api.inspecting import Classification, SearchFailed, classify, refine
 from ddcid_torch.curvature.inertia import Inertia
 from ddcid_torch.explorer import events, methods
+from ddcid_torch.landscape.formats import export, read_xyz
 from ddcid_torch.landscape.landscape import Landscape
 from ddcid_torch.landscape.merge import merge
 from ddcid_torch.landscape.points import Connection, CriticalPoint
@@ -27,16 +28,21 @@ __all__ = [
     "connect",
     "events",
     "explore",
+    "export",
     "merge",
     "methods",
     "plots",
     "potentials",
+    "read_xyz",
     "refine",
+    "write_report",
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     # Matplotlib is slow to import, and most runs draw nothing.
     if name == "plots":
         return import_module("ddcid_torch.report.plots")
+    if name == "write_report":
+        return import_module("ddcid_torch.report.html").write_report
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

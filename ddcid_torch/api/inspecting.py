@@ -87,7 +87,7 @@ def classify(
         return Classification(
             float(spectrum.value),
             float(spectrum.gradient.norm()),
-            Certificate(spectrum, zero, [None]).inertias()[0],
+            Certificate(spectrum, zero).inertias()[0],
             spectrum.eigenvalues[spectrum.exact].cpu(),
             spectrum.residuals[spectrum.exact].cpu(),
             bool(spectrum.resolved),

@@ -15,6 +15,8 @@ _CUDA_FACTOR = 16
 _UNBATCHED = 16
 # A time budget should last at least this many ticks, which is a few searches one after another.
 _TICKS = 500
+# An attempt budget should be spent in this many waves, as later attempts start from earlier finds.
+_GENERATIONS = 6
 
 
 def efficient_width(curvature: Curvature) -> int:
@@ -34,6 +36,8 @@ class Crew:
             raise ValueError(
                 f"walkers={options.walkers} would not fit in memory; use at most {fitting}"
             )
+        if options.max_attempts is not None:
+            preferred = min(preferred, max(1, options.max_attempts // _GENERATIONS))
         self.most = options.walkers or min(preferred, fitting)
         self.tick_seconds = 0.0
         self._longest = math.inf
@@ -44,7 +48,9 @@ class Crew:
             self.size = min(self.most, max(2, self.most // 16))
 
     def timed(self, seconds: float) -> None:
-        self.tick_seconds += (seconds - self.tick_seconds) / 4
+        # One slow tick, such as one that draws a picture, says little about the next.
+        typical = min(seconds, 4 * self.tick_seconds) or seconds
+        self.tick_seconds += (typical - self.tick_seconds) / 4
         if seconds < self._longest:
             self.size = min(self.most, math.ceil(self.size * 1.5))
         elif self.tick_seconds > 1.5 * self._longest:

@@ -11,47 +11,98 @@ from ddcid_torch.search.verification import Certificate
 from ddcid_torch.search.walkers import Terrain
 
 # Numbers kept, for each manifold, of the points that are known to lie on it.
-_WAYPOINT_NUMBERS = 200_000
+_WAYPOINT_NUMBERS = 50_000
+# A flat point is tried against this many of the manifolds at its level, nearest first.
+_RIVALS = 6
+
+Pair = tuple[CriticalPoint, CriticalPoint]
 
 
 class Manifolds:
     def __init__(self, terrain: Terrain) -> None:
         self._terrain = terrain
         self._waypoints: dict[CriticalPoint, Tensor] = {}
+        self._traced: set[CriticalPoint] = set()
+        self._answers: dict[Pair, bool] = {}
         self._refused = PointIndex()
         self._reasons: dict[CriticalPoint, Failure] = {}
 
     def objection(self, point: CriticalPoint, certificate: Certificate) -> Failure | None:
         """Why a flat point that passed verification must still not be listed."""
         twin = self._refused.twin(point, None)
-        if twin is not None and self._same_place(twin, point):
+        # Part of a manifold can be minima while the rest is not, and both share a fingerprint.
+        if twin is not None and torch.dist(twin.x, point.x) <= self._terrain.scales.length / 100:
             return self._reasons[twin]
         spectrum, zero = certificate.spectrum, certificate.zero[0]
         reason = degenerate.objection(self._terrain, spectrum, zero, point.index)
-        if reason is not None:
+        if reason is Failure.INFLECTION:
             self._refused.add(point)
             self._reasons[point] = reason
         return reason
 
+    def foresee(self, points: list[CriticalPoint], listed: PointIndex) -> None:
+        """Work out in a few batches what `same` is about to be asked of these points."""
+        self._answers = {}
+        queues = {}
+        for point in points:
+            if point.identity.flat and listed.twin(point, None) is None:
+                level = sorted(listed.level_with(point), key=lambda k: self._distance(point, k))
+                queues[point] = level[:_RIVALS]
+                self._answers.update({(point, known): False for known in level})
+        for rank in (slice(1), slice(1, None)):
+            pairs = [(point, known) for point, queue in queues.items() for known in queue[rank]]
+            for pair, joined in zip(pairs, self._slide(pairs), strict=True):
+                self._answers[pair] = joined
+                if joined:
+                    queues.pop(pair[0], None)
+        for point, queue in queues.items():
+            for known in queue:
+                if known not in self._traced:
+                    del self._answers[point, known]
+
     def same(self, point: CriticalPoint, known: CriticalPoint) -> bool:
         """Whether critical points lead all the way from `point` to an image of `known`."""
-        objective = self._terrain.objective
+        if (point, known) in self._answers:
+            return self._answers[point, known]
         with torch.no_grad():
-            pair = torch.stack([point.x, known.x]).to(objective.device, objective.dtype)
-            x, reference = objective.restrict(pair)
-            x = objective.align(x, reference)[None]
-            passed = self._waypoints.get(known, reference[None])
-            goal = passed[(passed - x).norm(dim=1).argmin()]
-            arrived, way = degenerate.slide(self._terrain, x, goal[None])
-            joined = bool(arrived)
-            if not joined and known not in self._waypoints:
-                # Once for each manifold, find out where it leads.
-                joined, way = degenerate.trace(self._terrain, goal, x[0])
-            elif not joined:
+            if self._slide([(point, known)])[0]:
+                return True
+            if known in self._traced:
                 return False
-        self._waypoints[known] = torch.cat([passed, way])[: 1 + _WAYPOINT_NUMBERS // objective.dim]
-        return joined
+            # Once for each manifold, find out where it leads.
+            self._traced.add(known)
+            joined, way = degenerate.trace(self._terrain, *reversed(self._ends(point, known)))
+            self._remember(known, way)
+            return joined or self._slide([(point, known)])[0]
 
-    def _same_place(self, a: CriticalPoint, b: CriticalPoint) -> bool:
-        # Part of a manifold can be minima while the rest is not, and both share a fingerprint.
-        return bool((a.x - b.x).norm() <= self._terrain.scales.length / 100)
+    def _slide(self, pairs: list[Pair]) -> list[bool]:
+        if not pairs:
+            return []
+        ends = zip(*(self._ends(*pair) for pair in pairs), strict=True)
+        x, goals = (torch.stack(column) for column in ends)
+        arrived: list[bool] = degenerate.slide(self._terrain, x, goals)[0].tolist()
+        for (_, known), joined, start in zip(pairs, arrived, x, strict=True):
+            if joined:
+                self._remember(known, start[None])
+        return arrived
+
+    def _ends(self, point: CriticalPoint, known: CriticalPoint) -> tuple[Tensor, Tensor]:
+        """The image of `point` that is nearest to `known`, and the waypoint nearest to that."""
+        x, passed = self._free(point)[0], self._passed(known)
+        x = self._terrain.objective.align(x, passed[0])
+        return x, passed[(passed - x).norm(dim=1).argmin()]
+
+    def _distance(self, point: CriticalPoint, known: CriticalPoint) -> float:
+        return float((self._passed(known) - self._free(point)).norm(dim=1).min())
+
+    def _passed(self, known: CriticalPoint) -> Tensor:
+        return self._waypoints[known] if known in self._waypoints else self._free(known)
+
+    def _remember(self, known: CriticalPoint, way: Tensor) -> None:
+        passed, room = self._passed(known), 1 + _WAYPOINT_NUMBERS // way.shape[1]
+        if len(passed) < room:
+            self._waypoints[known] = torch.cat([passed, way[: room - len(passed)]])
+
+    def _free(self, point: CriticalPoint) -> Tensor:
+        objective = self._terrain.objective
+        return objective.restrict(point.x[None].to(objective.device, objective.dtype))

@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ddcid_torch.explorer.bandit import Bandit
 from ddcid_torch.explorer.methods import Adaptive
@@ -20,6 +21,8 @@ _RIVALS = 4
 # This share of escapes begins low down, where users look first and the global minimum is.
 _LOW_SHARE = 0.2
 _LOW_POINTS = 16
+# A neighbour is one of the nearest among this many minima.
+_NEIGHBOURS = 64
 
 
 class Route(NamedTuple):
@@ -27,6 +30,8 @@ class Route(NamedTuple):
 
     source: int | None
     target: int | None
+    between: bool = False
+    """Whether to start part of the way to a neighbouring minimum, and not with a kick."""
 
 
 class Plan(NamedTuple):
@@ -71,6 +76,9 @@ class Mapping(Strategy):
             if route.source is None:
                 fresh += [Ticket(None, Plan(number, None), route.target) for _ in range(share)]
                 continue
+            if route.between:
+                self._start_between([Plan(number, None)] * share)
+                continue
             kicks = self._by_kick[number].draw(share)
             for origin, kick in zip(self.origins(route.source, share), kicks, strict=True):
                 escapes.append(Ticket(origin, Plan(number, kick), route.target))
@@ -86,7 +94,7 @@ class Mapping(Strategy):
             # Nothing else can begin until there is a minimum, unless descents find none.
             waiting = not self.landscape.count(0) and not self.landscape.stats.failures
             return route.target == 0 or not waiting
-        return self.landscape.count(route.source) > 0
+        return self.landscape.count(route.source) > route.between
 
     def origins(self, index: int, count: int) -> list[CriticalPoint]:
         listed = self.landscape._by_index[index]
@@ -106,9 +114,22 @@ class Mapping(Strategy):
         rarity = point.visits**-1.5 if point and point.index <= self._highest else 0.0
         cost = 5 + ticket.diffusive_steps + ticket.local_steps * (0.3 if ticket.index == 0 else 1)
         self._by_route.reward(ticket.plan.route, rarity, cost)
-        if ticket.origin is not None:
+        if ticket.origin is not None and ticket.plan.kick is not None:
             self._by_kick[ticket.plan.route].reward(ticket.plan.kick, rarity, cost)
             self._yields[ticket.origin.id] += rarity
+
+    def _start_between(self, plans: list[Plan]) -> None:
+        """A pass lies between any two minima, however much closer they are than most."""
+        minima, positions = self.landscape._by_index[0], self.expedition.modes.positions
+        origins = self.origins(0, len(plans))
+        picks = self.random.choice(len(minima), min(len(minima), _NEIGHBOURS), replace=False)
+        x, others = positions(origins), positions([minima[pick] for pick in picks])
+        gaps = torch.cdist(x, others, compute_mode="donot_use_mm_for_euclid_dist")
+        blur = self.expedition.tensor(self.random.uniform(1, 2, gaps.shape))
+        nearest = others[torch.where(gaps > 0, gaps * blur, torch.inf).argmin(dim=1)]
+        shares = self.expedition.tensor(self.random.uniform(0.3, 0.7, (len(x), 1)))
+        tickets = [Ticket(origin, plan, 1) for origin, plan in zip(origins, plans, strict=True)]
+        self.moves.search(tickets, x.lerp(nearest, shares))
 
     def _promise(self, point: CriticalPoint) -> float:
         return (self._yields[point.id] + 1) / (self._tries[point.id] + 2)
@@ -125,4 +146,4 @@ def _routes(highest: int) -> list[Route]:
     routes = [Route(None, 0), Route(0, 0)]
     for index in range(1, highest + 1):
         routes += [Route(None, index), Route(index - 1, index), Route(index, index)]
-    return [*routes, Route(None, None)] if highest else routes
+    return [*routes, Route(None, None), Route(0, 1, between=True)] if highest else routes

@@ -21,7 +21,7 @@ from ddcid_torch.search.walkers import Terrain
 
 
 class Recorder:
-    """`announce` hears of each new point. The landscape never grows beyond `max_points`."""
+    """`announce` hears of each new point. `has_room` says if the budget allows another."""
 
     def __init__(
         self,
@@ -29,16 +29,15 @@ class Recorder:
         landscape: Landscape,
         modes: ModeCache,
         announce: Callable[[CriticalPoint], None] = lambda point: None,
-        max_points: int | None = None,
+        has_room: Callable[[CriticalPoint], bool] = lambda point: True,
     ) -> None:
         self.terrain, self.landscape, self.modes = terrain, landscape, modes
-        self._announce = announce
-        self._max_points = math.inf if max_points is None else max_points
+        self._announce, self._has_room = announce, has_room
         self._manifolds = Manifolds(terrain)
         landscape._same_manifold = self._manifolds.same
 
     def record(self, ended: Ended) -> list[Outcome]:
-        """The outcome of each search, but for those that `max_points` left no room for."""
+        """The outcome of each search, but for those that the budget left no room for."""
         outcomes = [
             Outcome(ticket, x, value, failure=failure)
             for ticket, x, value, failure in zip(*ended, strict=True)
@@ -46,7 +45,11 @@ class Recorder:
         rows = [r for r, o in enumerate(outcomes) if o.failure is None and o.ticket.verify]
         unknown = self._recognise(outcomes, rows, ended.x[rows]) if rows else []
         if unknown:
-            self._admit(outcomes, unknown, verify(self.terrain, ended.x[unknown]))
+            failures, certificate = verify(self.terrain, ended.x[unknown])
+            for row, failure in zip(unknown, failures, strict=True):
+                outcomes[row] = outcomes[row]._replace(failure=failure)
+            if certificate is not None:
+                self._admit(outcomes, [r for r in unknown if not outcomes[r].failure], certificate)
         return [o for o in outcomes if o.point or o.failure or not o.ticket.verify]
 
     def _recognise(self, outcomes: list[Outcome], rows: list[int], x: Tensor) -> list[int]:
@@ -66,18 +69,12 @@ class Recorder:
         return unknown
 
     def _admit(self, outcomes: list[Outcome], rows: list[int], certificate: Certificate) -> None:
-        for row, failure in zip(rows, certificate.failures, strict=True):
-            if failure is not None:
-                outcomes[row] = outcomes[row]._replace(failure=failure)
-        sound = [i for i, failure in enumerate(certificate.failures) if failure is None]
-        if not sound:
-            return
-        certificate = certificate.select(sound)
+        points = as_points(self.terrain, certificate)
+        self._manifolds.foresee(points, self.landscape._lookup)
         added: dict[int, CriticalPoint] = {}
-        for i, point in enumerate(as_points(self.terrain, certificate)):
-            if self.landscape.count() >= self._max_points:
-                break
-            row = rows[sound[i]]
+        for i, (row, point) in enumerate(zip(rows, points, strict=True)):
+            if not self._has_room(point):
+                continue
             listed = self._list(point, certificate, i)
             if isinstance(listed, Failure):
                 outcomes[row] = outcomes[row]._replace(failure=listed)

@@ -72,12 +72,12 @@ class Run:
         self._engine = TracingEngine(terrain, stats, self._emit) if callbacks else Engine(terrain)
         modes, random = ModeCache(curvature), np.random.default_rng(stream)
         expedition = Expedition(options, terrain, self._engine, landscape, modes, random)
-        self._recorder = Recorder(terrain, landscape, modes, self._found, options.max_points)
         self._edges, self._strategy = Edges(expedition), plan(expedition)
         width = self._strategy.width(efficient_width(curvature))
         self._crew = Crew(options, curvature, width)
         drought = max(_SHORTEST_DROUGHT, _DROUGHT_PER_WALKER * width)
         self._stopping = Stopping(options, landscape, began, drought)
+        self._recorder = Recorder(terrain, landscape, modes, self._found, self._stopping.has_room)
         self._advice = Advice(objective, options)
         landscape.settings = options.as_settings() | {
             "walkers": self._crew.most,
@@ -122,9 +122,8 @@ class Run:
         if not len(engine):
             return stopping.spent(self._launched)
         start = time.perf_counter()
-        ended = engine.tick()
+        outcomes = self._recorder.record(engine.tick())
         self._crew.timed(time.perf_counter() - start)
-        outcomes = self._recorder.record(ended)
         for outcome in outcomes:
             self._tally(outcome)
             owner = self._edges if isinstance(outcome.ticket.plan, Way) else self._strategy

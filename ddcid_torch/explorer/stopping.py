@@ -34,6 +34,12 @@ class Stopping:
         if point.index <= self._options.max_index:
             self._latest = self._landscape.stats.attempts
 
+    def has_room(self, point: CriticalPoint) -> bool:
+        """Whether to list one more point. Placing a flat one is slow, so it needs time too."""
+        limit = self._options.max_points
+        late = point.identity.flat and time.perf_counter() > self._deadline
+        return not late and (limit is None or self._landscape.count() < limit)
+
     def allowance(self, launched: int, tick_seconds: float) -> float:
         """How many more attempts may start."""
         closing = min(_CLOSING_TICKS * tick_seconds, _CLOSING_SHARE * self._seconds)

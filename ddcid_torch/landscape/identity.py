@@ -11,9 +11,6 @@ from ddcid_torch.landscape.points import CriticalPoint
 
 SameManifold = Callable[[CriticalPoint, CriticalPoint], bool]
 
-# Isolated twins must also agree in their extremal eigenvalues, to this share of the largest.
-_SPECTRUM_TOLERANCE = 1e-2
-
 
 class PointIndex:
     """Points sorted along one projection of their fingerprints.
@@ -55,27 +52,22 @@ class PointIndex:
         """The known point that `point` repeats, if any."""
         identity = point.identity
         for known in self.near(point.value, identity.fingerprint, identity.tolerance):
-            if known.index == point.index and _same_spectrum(known, point):
+            if known.index == point.index:
                 return known
         if identity.flat and same_manifold is not None:
-            level = [
-                known
-                for known in self._flat
-                if known.index == point.index
-                and abs(known.value - point.value)
-                <= max(known.identity.value_tolerance, identity.value_tolerance)
-            ]
-            level.sort(key=lambda known: float((known.x - point.x).norm()))
+            level = sorted(self.level_with(point), key=lambda k: float((k.x - point.x).norm()))
             return next((known for known in level if same_manifold(point, known)), None)
         return None
 
-
-def _same_spectrum(a: CriticalPoint, b: CriticalPoint) -> bool:
-    # The spectrum varies along a flat manifold.
-    if a.identity.flat or b.identity.flat:
-        return True
-    ends_a, ends_b = (p.eigenvalues.numpy()[[0, -1]] for p in (a, b))
-    return bool(np.abs(ends_a - ends_b).max() <= _SPECTRUM_TOLERANCE * np.abs(ends_a).max())
+    def level_with(self, point: CriticalPoint) -> list[CriticalPoint]:
+        """The flat points that have the value and index of `point`."""
+        return [
+            known
+            for known in self._flat
+            if known.index == point.index
+            and abs(known.value - point.value)
+            <= max(known.identity.value_tolerance, point.identity.value_tolerance)
+        ]
 
 
 def _key(fingerprint: NDArray[np.float64]) -> float:

@@ -63,6 +63,10 @@ class Potential(nn.Module):
         """The map v ↦ Hv, `(B, n)` to `(B, n)`, at `(B, n)` points. It is called many times."""
         return None
 
+    def hessian_error(self, dtype: torch.dtype) -> float:
+        """The error of `batch_hessian` beyond rounding, as a share of the Hessian's norm."""
+        return 0.0
+
     def rigid_motions(self, x: Tensor) -> Tensor | None:
         """Directions `(B, n, r)` along which g is constant by symmetry.
 

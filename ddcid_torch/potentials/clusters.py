@@ -121,7 +121,7 @@ class Cluster(Potential):
         return self.coordinates(positions * self.bond_length)
 
     def admits(self, x: Tensor) -> Tensor:
-        """Whether each cluster is in one piece."""
+        """Whether each cluster is in one piece and, if pinned, has a frame."""
         squared = _squared_distances(self._centred(x).mT)
         linked = (squared < (_BOND_CUTOFF * self.bond_length) ** 2).to(x.dtype)
         reached = linked[:, :1].clone()
@@ -129,8 +129,13 @@ class Cluster(Potential):
         while True:
             grown = (reached + reached @ linked).clamp(max=1)
             if torch.equal(grown, reached):
-                return reached.bool().all(dim=2)[:, 0]
+                break
             reached = grown
+        whole = reached.bool().all(dim=2)[:, 0]
+        if self.pinned and self.atoms > 2:
+            # With the first three atoms in line, pinning forbids a bend and so hides its mode.
+            whole &= x[:, 2].abs() > 1e-3 * self.bond_length
+        return whole
 
     def fingerprint(self, x: Tensor) -> Tensor:
         """Sorted per-atom sums of distances, which no rigid motion or renumbering changes."""

@@ -60,8 +60,10 @@ class Objective:
         if not self._own_derivatives:
             return
         full = self.embed(x)
-        if self.potential.batch_gradient(full) is not None and self.potential.closed_form:
+        self.batched = self.potential.closed_form
+        if self.potential.hessian_operator(full) is not None:
             self.batched = True
+            return
         vectorised = Vectorised(self.potential)
         try:
             vectorised.operator(full)(torch.ones_like(full))
@@ -72,7 +74,9 @@ class Objective:
     @property
     def hessian_error(self) -> float:
         """The error of a Hessian, as a share of its norm."""
-        return 100 * self.eps**0.5 if self.derivatives == "finite_difference" else self.eps**0.75
+        if self.derivatives == "finite_difference":
+            return 100 * self.eps**0.5
+        return max(self.eps**0.75, self.potential.hessian_error(self.dtype))
 
     def embed(self, x: Tensor) -> Tensor:
         """All the potential's coordinates, from the free ones."""

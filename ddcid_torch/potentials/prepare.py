@@ -132,9 +132,9 @@ def _check_function(potential: Potential, x: Tensor) -> None:
                 f"the potential must return a real scalar, not {value.dtype} of shape "
                 f"{tuple(value.shape)}; sum or average it"
             )
-        if not value.requires_grad and value.isfinite().all():
-            if potential.batch_gradient(x[None]) is None and _never_attached(potential, x):
-                raise ValueError(_CUT)
+        cut = not value.requires_grad and value.isfinite().all()
+        if cut and potential.batch_gradient(x[None]) is None and _never_attached(potential, x):
+            raise ValueError(_CUT)
     again = potential(x.clone())
     tolerance = torch.finfo(value.dtype).eps ** 0.5 if value.is_floating_point() else 0.0
     if not torch.allclose(value, again, rtol=tolerance, atol=0.0, equal_nan=True):

@@ -37,12 +37,14 @@ def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
     far = 2 * max(region.size, float(norm(x - region.centre)), 4 * scales.length)
     shares = torch.arange(1, 17, dtype=x.dtype, device=x.device)
     distances = torch.cat([far * shares / 16, far * 0.6**shares / 16])
-    pulls = []
-    for direction in directions[norm(directions) > 0]:
-        rays = torch.cat([x + distances[:, None] * direction, x - distances[:, None] * direction])
-        pulls.append(norm(objective.gradient(rays)[1]).unflatten(0, (2, -1)))
+    both_ways = torch.cat([distances, -distances])[:, None]
+    pulls = [
+        norm(objective.gradient((x + both_ways * group[:, None]).flatten(0, 1))[1])
+        for group in directions[norm(directions) > 0].split(1 + 200 // x.shape[1])
+    ]
     # As a share of the pull that the stiffest mode would have at the same distance.
-    pull = torch.stack(pulls).nan_to_num_(0.0) / distances.clamp(min=scales.length)
+    pull = torch.cat(pulls).view(-1, 2, len(distances)).nan_to_num_(0.0)
+    pull = pull / distances.clamp(min=scales.length)
     strongest = pull.amax(dim=2)
     if point.stiffness <= scales.eps**0.5 * strongest.max():
         return bool((strongest.amin(dim=1) <= scales.eps**0.6 * strongest.max()).any())
@@ -89,7 +91,7 @@ def slide(
         move = move * (stride[rows] / norm(move)).clamp_(max=1)[:, None]
         length = norm(move)
         # The way back to the manifold must be short, or the walker may land on another.
-        there, converged, _ = polish(terrain, here + move, length / 4)
+        there, converged, *_ = polish(terrain, here + move, length / 4)
         kept = converged & terrain.objective.admits(there, scales.length)
         x[rows] = torch.where(kept[:, None], there, here)
         passed.append(there[kept])

@@ -59,11 +59,12 @@ class Engine:
         probes = self._probe({p: w for p, w in cohorts.items() if isinstance(p, CurvedPhase)})
         over: list[tuple[Walkers, list[int]]] = []
         for phase, walkers in cohorts.items():
-            probe = probes.get(phase)
+            probe = None
             if isinstance(phase, GradientPhase):
                 decided = phase.advance(walkers)
             else:
-                assert isinstance(phase, CurvedPhase) and probe is not None
+                assert isinstance(phase, CurvedPhase)
+                probe = probes[phase]
                 decided = phase.advance(walkers, probe)
                 walkers.guides = self.terrain.lowest_modes(probe)
             codes = self._confine(walkers, decided).cpu().numpy()

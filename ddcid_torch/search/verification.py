@@ -1,12 +1,13 @@
 """The test that every reported point has passed, whichever search proposed it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ddcid_torch.curvature.inertia import Inertia
-from ddcid_torch.curvature.probe import Probe, Spectrum, dot, norm, normal, unit
+from ddcid_torch.curvature.probe import Spectrum, dot, norm, normal, unit
 from ddcid_torch.search.outcomes import Failure
 from ddcid_torch.search.scales import newton_within
 from ddcid_torch.search.walkers import Terrain
@@ -19,14 +20,13 @@ _POLISH_REACH = 0.05
 
 @dataclass
 class Certificate:
-    """The spectra of B polished candidates, with their verdicts."""
+    """The spectra of B verified points."""
 
     spectrum: Spectrum
     zero: Tensor  # (B, m): the modes whose sign is not established
-    failures: list[Failure | None]
 
     def select(self, rows: list[int]) -> "Certificate":
-        return Certificate(self.spectrum[rows], self.zero[rows], [self.failures[r] for r in rows])
+        return Certificate(self.spectrum[rows], self.zero[rows])
 
     def inertias(self) -> list[Inertia]:
         spectrum = self.spectrum
@@ -41,42 +41,58 @@ class Certificate:
         ]
 
 
-def verify(terrain: Terrain, x: Tensor) -> Certificate:
-    """Polish `(B, n)` candidates, and check that each is a smooth critical point in the region."""
+class Polished(NamedTuple):
+    x: Tensor
+    converged: Tensor
+    finite: Tensor
+    faint: Tensor  # whether the gradient is small beside the curvature, as it is on a plateau
+    spectra: Spectrum | None  # if polishing had to compute them
+
+
+def verify(terrain: Terrain, x: Tensor) -> tuple[list[Failure | None], Certificate | None]:
+    """Polish `(B, n)` candidates, and check that each is a smooth critical point in the region.
+
+    Returns a verdict on each, and the certificate of those that passed, in their order.
+    """
     scales = terrain.scales
-    x, converged, last = polish(terrain, x, _POLISH_REACH * scales.length)
-    spectrum = last if isinstance(last, Spectrum) else _spectrum_where(terrain, x, converged)
+    polished = polish(terrain, x, _POLISH_REACH * scales.length)
+    failures = _first_failed(
+        (Failure.NOT_FINITE, polished.finite),
+        (Failure.LEFT_REGION, terrain.objective.admits(polished.x, 10 * scales.acceptance)),
+        (Failure.FLAT, polished.converged | ~polished.faint),
+        (Failure.STALLED, polished.converged),
+    )
+    rows = [row for row, failure in enumerate(failures) if failure is None]
+    if not rows:
+        return failures, None
+    if polished.spectra is None:
+        spectrum = terrain.curvature.spectrum(polished.x[rows])
+    else:
+        spectrum = polished.spectra if len(rows) == len(x) else polished.spectra[rows]
     smooth, curved = _smoothness(terrain, spectrum)
     zero = zero_modes(terrain, spectrum) | (~curved[:, None] & spectrum.exact)
-    # On the matrix-free route, a soft mode can hide from the gradient's Krylov space.
-    converged &= newton_within(
-        spectrum, scales.slopes(spectrum) * spectrum.exact, scales.resolution
+    slopes = scales.slopes(spectrum) * spectrum.exact
+    later = _first_failed(
+        (Failure.NOT_FINITE, spectrum.finite),
+        # On the matrix-free route, a soft mode can hide from the gradient's Krylov space.
+        (Failure.FLAT, newton_within(spectrum, slopes, scales.resolution)),
+        (Failure.KINK, smooth),
+        (Failure.UNRESOLVED_INDEX, spectrum.resolved),
     )
-    faint = norm(spectrum.gradient) <= scales.resolution * spectrum.stiffness
-    checks = {
-        Failure.NOT_FINITE: spectrum.finite,
-        Failure.LEFT_REGION: terrain.objective.admits(x, 10 * scales.acceptance),
-        Failure.FLAT: converged | ~faint,
-        Failure.STALLED: converged,
-        Failure.KINK: smooth,
-        Failure.UNRESOLVED_INDEX: spectrum.resolved,
-    }
-    failures = [
-        next((cause for cause, passed in zip(checks, row, strict=True) if not passed), None)
-        for row in torch.stack(list(checks.values()), dim=1).tolist()
-    ]
-    return Certificate(spectrum, zero, failures)
+    for row, failure in zip(rows, later, strict=True):
+        failures[row] = failure
+    passed = [i for i, failure in enumerate(later) if failure is None]
+    if not passed:
+        return failures, None
+    certificate = Certificate(_sharpened(terrain, spectrum, spectrum.exact & ~zero), zero)
+    return failures, certificate if len(passed) == len(rows) else certificate.select(passed)
 
 
-def polish(
-    terrain: Terrain, x: Tensor, reach: float | Tensor
-) -> tuple[Tensor, Tensor, Probe | None]:
-    """Newton's method, for at most `reach`. Returns the points, and whether each converged.
-
-    On the dense route it also returns their spectra, which it has had to compute.
-    """
+def polish(terrain: Terrain, x: Tensor, reach: float | Tensor) -> Polished:
+    """Newton's method from `(B, n)` points, for a distance of at most `reach`."""
     scales, start = terrain.scales, x
-    x, converged = x.clone(), torch.zeros(len(x), dtype=torch.bool, device=x.device)
+    x = x.clone()
+    converged, finite, faint = torch.zeros(3, len(x), dtype=torch.bool, device=x.device)
     reach = torch.ones_like(x[:, 0]) * reach
     rows = torch.arange(len(x), device=x.device)
     spectra: Spectrum | None = None
@@ -86,6 +102,8 @@ def polish(
             spectra = probe if spectra is None else _overwrite(spectra, rows, probe)
         slopes = scales.slopes(probe)
         converged[rows] = done = newton_within(probe, slopes, scales.acceptance)
+        finite[rows] = probe.finite
+        faint[rows] = norm(probe.gradient) <= scales.resolution * probe.stiffness
         damping = norm(slopes)[:, None] / (10 * scales.length)
         gains = probe.eigenvalues.sign() / (probe.eigenvalues.abs() + damping)
         onward = probe.x - probe.combine((gains * slopes).nan_to_num_(0, 0, 0))
@@ -95,7 +113,7 @@ def polish(
         if not len(rows):
             break
         x[rows] = onward[going]
-    return x, converged, spectra
+    return Polished(x, converged, finite, faint, spectra)
 
 
 def zero_modes(terrain: Terrain, spectrum: Spectrum) -> Tensor:
@@ -105,18 +123,27 @@ def zero_modes(terrain: Terrain, spectrum: Spectrum) -> Tensor:
     x³'s zero mode. So shift the point by its own uncertainty, and see which eigenvalues hold.
     """
     scales, sizes = terrain.scales, spectrum.eigenvalues.abs()
-    slopes = spectrum.along(spectrum.gradient)
-    doubt = 4 * (slopes.abs() + scales.gradient_noise(spectrum)[:, None]) / sizes
-    doubt = doubt.nan_to_num_(0.0).clamp_(max=100 * scales.acceptance) * spectrum.exact
-    towards = torch.where(slopes * spectrum.eigenvalues > 0, -doubt, doubt)
-    shifted = terrain.curvature.rayleigh(
-        spectrum.x + spectrum.combine(towards), spectrum.modes, spectrum.exact
-    )
-    unstable = ~((shifted - spectrum.eigenvalues).abs() < sizes / 2)
-    rounding = sizes <= terrain.objective.hessian_error * spectrum.stiffness[:, None]
+    slopes, noise = spectrum.along(spectrum.gradient), scales.gradient_noise(spectrum)[:, None]
+    zero = sizes <= terrain.objective.hessian_error * spectrum.stiffness[:, None]
     # A gradient that is lost in rounding can still be a long Newton step from a root.
-    adrift = (scales.slopes(spectrum) == 0) & (slopes.abs() > scales.resolution * sizes)
-    return (unstable | rounding | adrift) & spectrum.exact
+    zero |= (slopes.abs() <= noise) & (slopes.abs() > scales.resolution * sizes)
+    doubt = (8 * (slopes.abs() + noise) / sizes).nan_to_num_(0.0, 0.0)
+    away = torch.where(slopes * spectrum.eigenvalues > 0, doubt, -doubt)
+    # A short shift first, as a long one along a flat manifold would unsettle sound soft modes.
+    for limit in (100 * scales.acceptance, scales.arrival):
+        open_ = spectrum.exact & ~zero
+        # Rounding and a shift this short cannot move an eigenvalue of ordinary size.
+        doubtful = open_ & (sizes < scales.eps**0.25 * spectrum.stiffness[:, None])
+        doubtful |= open_ & (doubt > scales.acceptance)
+        rows = doubtful.any(dim=1).nonzero()[:, 0]
+        if len(rows):
+            shifted = spectrum.x + spectrum.combine(away.clamp(-limit, limit) * open_)
+            moved = terrain.curvature.rayleigh(shifted[rows], spectrum.modes[rows], doubtful[rows])
+            steady = (moved - spectrum.eigenvalues[rows]).abs() < sizes[rows] / 2
+            zero[rows] |= doubtful[rows] & ~steady
+        if not (spectrum.exact & ~zero & (doubt > limit)).any():
+            break
+    return zero & spectrum.exact
 
 
 def _smoothness(terrain: Terrain, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
@@ -126,12 +153,11 @@ def _smoothness(terrain: Terrain, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
     and does not at a kink.
     """
     scales, x, stiffness = terrain.scales, spectrum.x, spectrum.stiffness
-    direction = unit(spectrum.combine(normal(spectrum.eigenvalues, terrain.generator)))
-    if spectrum.modes.shape[1] == x.shape[1] and bool(
-        spectrum.exact.sum(dim=1).eq(spectrum.size).all()
-    ):
-        image = spectrum.combine(spectrum.along(direction) * spectrum.eigenvalues)
+    if bool((spectrum.exact.sum(dim=1) == spectrum.size).all()):
+        mix = unit(normal(spectrum.eigenvalues, terrain.generator) * spectrum.exact)
+        direction, image = spectrum.combine(mix), spectrum.combine(mix * spectrum.eigenvalues)
     else:
+        direction = unit(normal(x, terrain.generator))
         image = terrain.objective.operator(x)(direction)
     near = scales.eps**0.4 * scales.length
     distances = x.new_tensor([near, -near, 32 * near, -32 * near])[:, None, None]
@@ -149,8 +175,24 @@ def _smoothness(terrain: Terrain, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
     return smooth, close <= stiffness / 2 + allowed
 
 
-def _spectrum_where(terrain: Terrain, x: Tensor, wanted: Tensor) -> Spectrum:
-    return terrain.curvature.spectrum(x)
+def _sharpened(terrain: Terrain, spectrum: Spectrum, firm: Tensor) -> Spectrum:
+    """One last Newton step along the `firm` modes, too short to change the spectrum."""
+    steps = spectrum.along(spectrum.gradient) / spectrum.eigenvalues
+    firm = firm & (steps.abs() <= terrain.scales.acceptance)
+    x = spectrum.x - spectrum.combine(torch.where(firm, steps, 0.0))
+    value, gradient = terrain.objective.gradient(x)
+    better = (norm(gradient) < norm(spectrum.gradient)) & value.isfinite()
+    return replace(
+        spectrum,
+        x=torch.where(better[:, None], x, spectrum.x),
+        value=torch.where(better, value, spectrum.value),
+        gradient=torch.where(better[:, None], gradient, spectrum.gradient),
+    )
+
+
+def _first_failed(*checks: tuple[Failure, Tensor]) -> list[Failure | None]:
+    rows = torch.stack([passed for _, passed in checks], dim=1).tolist()
+    return [None if all(row) else checks[row.index(False)][0] for row in rows]
 
 
 def _overwrite(spectra: Spectrum, rows: Tensor, newer: Spectrum) -> Spectrum:
