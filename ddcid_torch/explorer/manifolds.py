@@ -1,5 +1,8 @@
 """What a run has learnt about flat critical points: which are one manifold, which are no point."""
 
+import math
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -27,8 +30,16 @@ class Manifolds:
         self._refused = PointIndex()
         self._reasons: dict[CriticalPoint, Failure] = {}
 
+    @cached_property
+    def _stiffest(self) -> float:
+        """Far out on a manifold some modes grow so stiff that their rounding hides the others."""
+        ordinary = degenerate.ordinary_stiffness(self._terrain) or math.inf
+        return float(ordinary / self._terrain.scales.eps**0.3)
+
     def objection(self, point: CriticalPoint, certificate: Certificate) -> Failure | None:
         """Why a flat point that passed verification must still not be listed."""
+        if float(certificate.spectrum.stiffness) > self._stiffest:
+            return Failure.UNRESOLVED_INDEX
         twin = self._refused.twin(point, None)
         # Part of a manifold can be minima while the rest is not, and both share a fingerprint.
         if twin is not None and torch.dist(twin.x, point.x) <= self._terrain.scales.length / 100:

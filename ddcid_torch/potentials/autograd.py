@@ -62,7 +62,7 @@ class Vectorised:
             return _pull_back(gradient, leaf, unit.expand_as(leaf))
 
         units = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        hessian = torch.func.vmap(column, out_dims=1, chunk_size=self.columns)(units)
+        hessian = torch.func.vmap(column, chunk_size=self.columns)(units).transpose(0, 1)
         return value.detach(), gradient.detach(), hessian.contiguous()
 
     def operator(self, x: Tensor) -> Function:

@@ -24,6 +24,16 @@ def objection(terrain: Terrain, point: Spectrum, zero: Tensor, index: int) -> Fa
     return None
 
 
+def ordinary_stiffness(terrain: Terrain) -> float:
+    """Roughly the largest |λ| at the user's starts or at a typical random one."""
+    objective, generator = terrain.objective, terrain.generator
+    x = torch.cat([objective.sample(7, terrain.scales.length, generator), objective.starts[:1]])
+    product, vectors = objective.operator(x), normal(x, generator)
+    for _ in range(6):
+        vectors = product(unit(vectors))
+    return float(norm(vectors).nanquantile(0.75).nan_to_num(torch.inf))
+
+
 def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
     """Whether g is flat along a half-line from the point, but not along the whole line.
 

@@ -27,6 +27,8 @@ def coloured_noise(
     draw = uniform(eigenvalues[:, :1], generator)
     magnitudes = eigenvalues.abs()
     relative = (magnitudes / magnitudes.amax(dim=1, keepdim=True)).nan_to_num_(1.0)
+    # Noise along a flat manifold would only carry the walker along it.
+    relative.masked_fill_(relative < torch.finfo(modes.dtype).eps ** 0.6, 1.0)
     soft = relative.clamp_(min=1e-4) ** -(0.25 + 0.75 * draw)
     live = (norm(modes) > 0).sum(dim=1, keepdim=True)
     single = torch.arange(slots, device=modes.device) == (draw.square() * live).long()

@@ -67,7 +67,7 @@ class Engine:
                 probe = probes[phase]
                 decided = phase.advance(walkers, probe)
                 walkers.guides = self.terrain.lowest_modes(probe)
-            codes = self._confine(walkers, decided).cpu().numpy()
+            codes = self._confine(phase, walkers, decided).cpu().numpy()
             self.observe(phase, walkers, probe, codes)
             over += self._route(phase, walkers, codes)
         return self._ended(over)
@@ -86,12 +86,12 @@ class Engine:
             p: probe[end - len(w) : end] for (p, w), end in zip(cohorts.items(), ends, strict=True)
         }
 
-    def _confine(self, walkers: Walkers, decided: Tensor) -> Tensor:
+    def _confine(self, phase: Phase, walkers: Walkers, decided: Tensor) -> Tensor:
         region = self.terrain.objective.region
-        if not region.open:
+        if phase.confined and not region.open:
             outside = ~region.contains(walkers.x, self._margin)
             decided = decided.masked_fill(outside, int(Verdict.LEFT_REGION))
-        if not region.bounded:
+        if not (phase.confined and region.bounded):
             far = norm(walkers.x - region.centre) > self._horizon
             decided = decided.masked_fill(far, int(Verdict.DIVERGED))
         return decided

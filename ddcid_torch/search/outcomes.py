@@ -28,5 +28,8 @@ _MESSAGES = {
     Failure.FLAT: "The gradient faded on a plateau, with no critical point nearby.",
     Failure.KINK: "The derivatives disagree with nearby values: the potential is not smooth here.",
     Failure.INFLECTION: "No eigenvalue is negative, yet the potential falls along a zero mode.",
-    Failure.UNRESOLVED_INDEX: "Lanczos could not establish the index. Try curvature=dense.",
+    Failure.UNRESOLVED_INDEX: (
+        "The sign of an eigenvalue could not be established. Try curvature=dense and float64, or "
+        "rescale the variables."
+    ),
 }

@@ -16,6 +16,7 @@ from ddcid_torch.search.walkers import Terrain
 _POLISH_STEPS = 100
 # A candidate that Newton's method carries further, in length scales, was not near a point.
 _POLISH_REACH = 0.05
+_SETTLING_STEPS = 24
 
 
 @dataclass
@@ -70,14 +71,15 @@ def verify(terrain: Terrain, x: Tensor) -> tuple[list[Failure | None], Certifica
     else:
         spectrum = polished.spectra if len(rows) == len(x) else polished.spectra[rows]
     smooth, curved = _smoothness(terrain, spectrum)
-    zero = zero_modes(terrain, spectrum) | (~curved[:, None] & spectrum.exact)
+    zero, settled = _settle(terrain, spectrum, curved & smooth)
+    zero |= ~curved[:, None] & spectrum.exact
     slopes = scales.slopes(spectrum) * spectrum.exact
     later = _first_failed(
         (Failure.NOT_FINITE, spectrum.finite),
         # On the matrix-free route, a soft mode can hide from the gradient's Krylov space.
         (Failure.FLAT, newton_within(spectrum, slopes, scales.resolution)),
         (Failure.KINK, smooth),
-        (Failure.UNRESOLVED_INDEX, spectrum.resolved),
+        (Failure.UNRESOLVED_INDEX, spectrum.resolved & settled),
     )
     for row, failure in zip(rows, later, strict=True):
         failures[row] = failure
@@ -144,6 +146,30 @@ def zero_modes(terrain: Terrain, spectrum: Spectrum) -> Tensor:
         if not (spectrum.exact & ~zero & (doubt > limit)).any():
             break
     return zero & spectrum.exact
+
+
+def _settle(terrain: Terrain, spectrum: Spectrum, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The zero modes, and whether none of them is negative beyond rounding.
+
+    Calling such a mode zero would lower the index. If it is truly zero, more of Newton's steps
+    shrink it to rounding, so `spectrum` is moved on in place until they have.
+    """
+    zero = zero_modes(terrain, spectrum)
+    for step in range(_SETTLING_STEPS + 1):
+        level = terrain.objective.hessian_error * spectrum.stiffness[:, None]
+        murky = (zero & (spectrum.eigenvalues < -level)).any(dim=1) & wanted
+        rows = murky.nonzero()[:, 0]
+        if not len(rows) or step == _SETTLING_STEPS:
+            break
+        # On a manifold the firm modes alone do it, and a step along the others only disturbs.
+        moving = spectrum.exact & (spectrum.eigenvalues.abs() > level) & (~zero | bool(step % 3))
+        steps = spectrum.along(spectrum.gradient) / spectrum.eigenvalues
+        moving &= steps.abs() < 10 * terrain.scales.arrival
+        x = spectrum.x - spectrum.combine(torch.where(moving, steps, 0.0))
+        newer = terrain.curvature.spectrum(x[rows])
+        _overwrite(spectrum, rows, newer)
+        zero[rows] = zero_modes(terrain, newer)
+    return zero, ~murky
 
 
 def _smoothness(terrain: Terrain, spectrum: Spectrum) -> tuple[Tensor, Tensor]:

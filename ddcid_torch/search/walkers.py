@@ -107,6 +107,8 @@ class Phase:
     """
 
     diffusing: ClassVar[bool] = False
+    confined: ClassVar[bool] = True
+    """Whether a walker that strays far outside the bounds has failed."""
 
     def __init__(self, terrain: Terrain, max_steps: int, then: "Phase | None" = None) -> None:
         self.terrain, self.max_steps, self.then = terrain, max_steps, then
