@@ -44,16 +44,18 @@ class PaperPhase(CurvedPhase):
 
     def double_descent(self, walkers: Walkers, probe: Probe, moving: Tensor, spell: int) -> Drift:
         """−H₊†∇g, with an h that lowers g and G. Failing that, −∇g for `spell` steps."""
-        rules, owed = self.rules, walkers.memory["owed"]
+        rules, memory, owed = self.rules, walkers.memory, walkers.memory["owed"]
         meaningful = equations.has_meaningful_component(probe, self.zero, rules.threshold_cap)
         double = equations.double_descent_direction(probe, self.zero)
         trying = moving & meaningful & (owed == 0)
         h = self._size(walkers, "h", probe, double, trying, rules.max_dampings)
 
         reverts = moving & (h == 0)
+        # A spell begins with a long trial: an h that stiff modes have shortened would crawl.
+        memory["gradient_h"] = torch.where(owed > 0, memory["gradient_h"], rules.first_step)
         plain = equations.gradient_direction(probe.gradient)
         h = h + self._size(walkers, "gradient_h", probe, plain, reverts)
-        walkers.memory["owed"] = torch.where(owed > 0, owed - 1, reverts * (spell - 1))
+        memory["owed"] = torch.where(owed > 0, owed - 1, reverts * (spell - 1))
         return Drift(torch.where(reverts[:, None], plain.vector, double.vector), h)
 
     def _size(

@@ -23,10 +23,10 @@ class Rules:
     threshold_cap: float = 0.9
     """Caps the threshold √n/10, which from n = 100 would rule out double descent altogether."""
 
-    max_dampings: int = 5
+    max_dampings: int = 10
     """Halvings of h in one double-descent step, beyond which gradient steps take over."""
 
-    sufficient_decrease: float = 0.01
+    sufficient_decrease: float = 1e-4
     """An appreciable decrease is this share of what the slope promises (Armijo's rule)."""
 
     diffusion_steps: int = 10
