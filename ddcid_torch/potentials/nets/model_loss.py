@@ -69,12 +69,6 @@ class ModelLoss(Potential):
         _check_arguments(model, loss_fn, batch_loss, weight_decay, chunk_size)
         check_model(model)
         self.weight_decay = float(weight_decay)
-        self.runaway_advice = (
-            "Raise weight_decay, which keeps the weights from growing."
-            if weight_decay
-            else "Without weight decay the loss may keep falling as the weights grow: "
-            "try weight_decay=1e-3."
-        )
         self._own_fingerprint = fingerprint
         self._assembler: HessianAssembler | None = None
         # Data sets and faulty models draw random numbers; the user's stream must not notice.
@@ -96,6 +90,7 @@ class ModelLoss(Potential):
         net.watch(sample)
         kinks = check_loss(net, sample, model)
         self.smooth = not kinks
+        self.runaway_advice = _advice(self.weight_decay, self.smooth)
         net.twice_differentiable = check_derivatives(net, sample)
         self._loss = ChunkedLoss(net, batches, chunk_size)
         check_finite(self._loss(start), batches)
@@ -231,6 +226,18 @@ class ModelLoss(Potential):
             return value, gradient
         value = value.add(torch.linalg.vecdot(x, x), alpha=self.weight_decay / 2)
         return value, gradient.add(x, alpha=self.weight_decay)
+
+
+def _advice(weight_decay: float, smooth: bool) -> str:
+    growth = (
+        "Without weight decay the loss may keep falling as the weights grow: try weight_decay=1e-3."
+    )
+    kinks = (
+        "The minima of a net with kinks mostly lie on them: try a smooth stand-in, such as "
+        "nn.Softplus(beta=10) or nn.GELU() for ReLU, and average for max pooling."
+    )
+    causes = [growth] * (not weight_decay) + [kinks] * (not smooth)
+    return " ".join(causes) or "Raise weight_decay, which keeps the weights from growing."
 
 
 def _like(result: Tensor, x: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ddcid_torch.potentials.nets.batches import map_tensors
+from ddcid_torch.potentials.nets.recurrent import CELLS, unrolled
 
 # Autograd's names for operations whose first or second derivative jumps.
 _KINKS = {
@@ -49,7 +51,8 @@ class Watcher(TorchFunctionMode):
 class Mender(TorchFunctionMode):
     """Keeps all floats like `x`, despite `.float()`, `torch.zeros(...)` or captured tensors.
 
-    It also spells out weight normalisation, as torch's fused one has a wrong second derivative.
+    It also spells out recurrent layers, so that they batch, and weight normalisation, as torch's
+    fused one has a wrong second derivative.
     """
 
     def __init__(self, x: Tensor) -> None:
@@ -69,8 +72,9 @@ class Mender(TorchFunctionMode):
             self.needed = True
             return args[0].to(self.dtype)
         if name == "_weight_norm":
-            self.needed = True
-            return _weight_norm(*args, **kwargs or {})
+            self.needed, func = True, _weight_norm
+        elif name in CELLS and isinstance(args[3], bool):  # Packed sequences have a list there.
+            self.needed, func = True, partial(unrolled, CELLS[name])
         if name in ("finfo", "__set__"):
             return func(*args, **kwargs or {})
         # Writing into a converted copy of `torch.Tensor(n)` would be lost.

@@ -64,6 +64,11 @@ def test_every_activation(activation):
     assert torch.allclose(activation.function(-z), -activation.function(z)) == activation.odd
 
 
+@pytest.mark.parametrize("layer", [nn.Softplus(beta=10), nn.LeakyReLU(0.2, inplace=True)])
+def test_activations_with_settings(layer):
+    assert_matches_autograd(build(Mlp((3, 3, 2), layer)))
+
+
 @pytest.mark.parametrize(
     "chosen", ["*.bias", "*.weight", "layers.0", "layers.1", ["layers.0.weight", "layers.2.bias"]]
 )

@@ -121,7 +121,7 @@ def embedding_with_padding():
 def recurrent(kind, **options):
     core = kind(2, 2, batch_first=True, **options)
     model = Net(lambda m, x: m.out(m.core(x)[0][:, -1]), core=core, out=nn.Linear(2, 3))
-    return classify(model, torch.randn(N, 3, 2), smooth=not options)
+    return classify(model, torch.randn(N, 3, 2), smooth="nonlinearity" not in options)
 
 
 def lstm():
@@ -130,6 +130,23 @@ def lstm():
 
 def gru():
     return recurrent(nn.GRU)
+
+
+def stacked_lstm_both_ways():
+    def run(model, x):
+        outputs, (last, memory) = model.core(x.transpose(0, 1))
+        return torch.stack([outputs[1] @ last[1:3, 0, 0], last[3, :, 0], memory[0, :, 1]], 1)
+
+    core = nn.LSTM(1, 2, 2, bias=False, dropout=0.5, bidirectional=True, proj_size=1)
+    return classify(Net(run, core=core), torch.randn(N, 2, 1))
+
+
+def packed_sequences():
+    def run(model, x):
+        lengths = 1 + (x[:, 0, 0] > 0).long()
+        return model.core(nn.utils.rnn.pack_padded_sequence(x, lengths, True, False))[1][0]
+
+    return classify(Net(run, core=nn.RNN(1, 3)), torch.randn(N, 2, 1))
 
 
 def relu_rnn():
@@ -283,7 +300,16 @@ def chosen_subset():
 TRAITS = [
     *(float32, dropout_in_train_mode, batch_norm_in_train_mode, frozen_relu_features, unused),
     *(tied, layer_used_twice, skip_connection, convolution, max_pooling, embedding_with_padding),
-    *(lstm, gru, relu_rnn, attention, weight_normalised, branches_on_its_weights),
+    *(
+        lstm,
+        stacked_lstm_both_ways,
+        packed_sequences,
+        gru,
+        relu_rnn,
+        attention,
+        weight_normalised,
+        branches_on_its_weights,
+    ),
     *(
         makes_its_own_float32,
         physics_informed,

@@ -7,7 +7,7 @@ from functools import partial
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 Derivatives = tuple[Tensor, Tensor, Tensor | None]
 """σ, σ′ and σ″. The last is `None` if it is zero or was not asked for."""
@@ -95,3 +95,15 @@ ACTIVATIONS = (
     Activation(F.elu, kinked=True),
     Activation(F.selu, kinked=True),
 )
+
+
+def activations_for(model: nn.Module) -> list[Activation]:
+    """The table, and its members with the settings that the model's own layers give them."""
+    found = list(ACTIVATIONS)
+    for part in model.modules():
+        if isinstance(part, nn.Softplus):
+            found.append(Activation(partial(F.softplus, beta=part.beta, threshold=part.threshold)))
+        elif isinstance(part, nn.LeakyReLU):
+            function = partial(F.leaky_relu, negative_slope=part.negative_slope)
+            found.append(Activation(function, kinked=True))
+    return found

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.potentials.nets.chunked import ChunkedLoss
-from ddcid_torch.potentials.nets.mlp.activations import IDENTITY, SIGMOID, TANH
+from ddcid_torch.potentials.nets.mlp.activations import IDENTITY, SIGMOID, TANH, activations_for
 from ddcid_torch.potentials.nets.mlp.heads import CrossEntropy, Head, Logistic, Squared
 from ddcid_torch.potentials.nets.mlp.network import Network
 from ddcid_torch.potentials.nets.mlp.trace import Chain, LinearTrace, find_chain
@@ -25,7 +25,8 @@ _LARGEST_OUTPUT = 8.0
 
 def trace_chain(loss: ChunkedLoss) -> Chain | None:
     x = loss.net.weights.probe(0, size=2.0).requires_grad_()
-    return find_chain(partial(loss.net.loss, x, loss.data.sample()), x)
+    run = partial(loss.net.loss, x, loss.data.sample())
+    return find_chain(run, x, activations_for(loss.net.scorer.model))
 
 
 def closed_form(loss: ChunkedLoss, chain: Chain, kinks: int) -> Network | None:

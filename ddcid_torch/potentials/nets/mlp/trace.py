@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ddcid_torch.potentials.nets.mlp.activations import ACTIVATIONS, Activation
+from ddcid_torch.potentials.nets.mlp.activations import Activation
 from ddcid_torch.potentials.nets.watch import Watcher
 
 _PRODUCTS = {"matmul", "__matmul__", "mm"}
@@ -88,7 +88,7 @@ class Chain:
     """`None` stands for one with no entry in the table."""
 
 
-def find_chain(run: Callable[[], Any], x: Tensor) -> Chain | None:
+def find_chain(run: Callable[[], Any], x: Tensor, known: list[Activation]) -> Chain | None:
     """The layers that `run` calls with the weights `x`, whose entries must all differ."""
     with LinearTrace() as trace:
         run()
@@ -117,15 +117,16 @@ def find_chain(run: Callable[[], Any], x: Tensor) -> Chain | None:
     every = torch.cat([layer.flatten() for layer in positions])
     if len(every.unique()) < len(every):
         return None  # Tied weights.
-    return Chain(positions, constants, [_activation(run, a, b) for a, b in pairwise(calls)])
+    return Chain(positions, constants, [_activation(run, a, b, known) for a, b in pairwise(calls)])
 
 
-def _activation(run: Callable[[], Any], before: LinearCall, after: LinearCall) -> Activation | None:
+def _activation(
+    run: Callable[[], Any], before: LinearCall, after: LinearCall, matches: list[Activation]
+) -> Activation | None:
     """Feed it chosen values: over the few that it happens to get, a ReLU may look linear."""
     like = before.output
     sizes = torch.logspace(_FED_POWERS[1], _FED_POWERS[0], like.numel(), device=like.device)
     sizes = sizes.to(like).view(like.shape)
-    matches = list(ACTIVATIONS)
     for z in (sizes, -sizes):
         with LinearTrace(before.step, z) as trace:
             run()
