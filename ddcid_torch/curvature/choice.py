@@ -13,7 +13,7 @@ CURVATURES = ("auto", "dense", "lanczos")
 
 # Beyond these sizes a dense Hessian costs more than the products that a Krylov step needs.
 _DENSE_BY_AUTOGRAD = 400
-_DENSE_IN_CLOSED_FORM = 2000
+_DENSE_IN_CLOSED_FORM = 800
 # Copies of the Hessian, or of the Lanczos basis, that one walker holds at the peak of a tick.
 _HESSIAN_COPIES = 8
 _BASIS_COPIES = 4
@@ -27,6 +27,7 @@ def choose_curvature(
     """`guides` is how many low modes steps need; `None` asks for all the modes there are."""
     if name not in CURVATURES:
         raise ValueError(f"curvature must be one of {CURVATURES}, not {name!r}")
+    _keep_freed_memory()
     dense = Dense(objective)
     if name == "auto":
         cheap = objective.potential.closed_form and objective.derivatives == "auto"
@@ -47,6 +48,14 @@ def choose_curvature(
 
 def walkers_that_fit(curvature: Curvature) -> int:
     return int(_budget(curvature.objective.device) // _bytes_per_walker(curvature))
+
+
+def _keep_freed_memory() -> None:
+    """Having freed one large block, glibc stops handing smaller ones back to the system.
+
+    Otherwise every batch of Hessians is paged in afresh, which can cost more than computing it.
+    """
+    torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
 
 
 def _bytes_per_walker(curvature: Curvature) -> int:

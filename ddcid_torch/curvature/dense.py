@@ -45,7 +45,8 @@ class Dense:
     def rayleigh(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
         return dot(modes @ self.objective.hessian(x)[2], modes)
 
-    def quadratic(self, x: Tensor) -> Quadratic:
+    def quadratic(self, x: Tensor, rough: bool = False) -> Quadratic:
+        """A `rough` lift is exact only at a critical point, but good enough for a step."""
         value, gradient, hessian = self.objective.hessian(x)
         magnitude = norm(hessian.flatten(1))
         finite = (value + norm(gradient) + magnitude).isfinite()
@@ -60,9 +61,11 @@ class Dense:
             return Quadratic(value, gradient, hessian, finite, magnitude, None)
         motions = motions.nan_to_num(0.0, 0.0, 0.0).mT
         rigid = (norm(motions) > 0.5).sum(dim=1)
-        return Quadratic(
-            value, gradient, _lift(hessian, motions, 2 * magnitude), finite, magnitude, rigid
-        )
+        if rough:
+            hessian = torch.baddbmm(hessian, motions.mT * magnitude[:, None, None], motions)
+        else:
+            hessian = _lift(hessian, motions, 2 * magnitude)
+        return Quadratic(value, gradient, hessian, finite, magnitude, rigid)
 
     def _decompose(self, x: Tensor) -> tuple[Probe, Tensor | None]:
         local = self.quadratic(x)

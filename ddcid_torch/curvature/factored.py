@@ -23,7 +23,7 @@ def subspace_size(guides: int) -> int:
 
 class Factored(Dense):
     def probe(self, x: Tensor, guides: Tensor, radius: Tensor) -> Probe:
-        local = self.quadratic(x)
+        local = self.quadratic(x, rough=True)
         images = guides @ local.hessian
         residuals = torch.baddbmm(images, images @ guides.mT, guides, alpha=-1)
         blocks = [unit(torch.cat([local.gradient[:, None], residuals], dim=1))]

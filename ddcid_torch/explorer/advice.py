@@ -41,7 +41,10 @@ class Advice:
                     f"values may lie at infinity. {potential.runaway_advice}"
                 )
             elif not descents and not landscape.count(0) and landscape.stats.seconds > 1:
-                notes.append(f"No descent settled in the time. {potential.runaway_advice}")
+                notes.append(
+                    "No descent had settled when the run ended. It may need longer, or the lowest "
+                    f"values may lie at infinity. {potential.runaway_advice}"
+                )
         loose = landscape.count(1) - len(landscape._connections)
         if loose and self._options.method.edges and self._options.goal == "map":
             notes.append(

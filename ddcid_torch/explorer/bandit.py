@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-# Every move keeps an even part of this share, as the last points need moves that rarely pay.
-_EVEN_SHARE = 0.25
+# This share of the effort is spread evenly, as the last points need moves that rarely pay.
+_EVEN_SHARE = 0.2
+# The rest goes in proportion to this power of a move's yield for its cost.
+_GREED = 3
 # The record of a move halves in weight after this many of its own tries.
 _HALF_LIFE = 100
 # A move is presumed average until it has been tried about this often.
-_PRIOR_TRIES = 5
+_PRIOR_TRIES = 3
 
 
 class Bandit:
@@ -17,13 +19,13 @@ class Bandit:
         self._rewards, self._costs, self._tries = ([0.0] * arms for _ in range(3))
 
     def draw(self, count: int, allowed: NDArray[np.bool_] | None = None) -> list[int]:
-        even = np.ones(len(self._tries)) if allowed is None else allowed.astype(float)
-        weights = even / even.sum()
-        rewards, costs, tries = np.array([self._rewards, self._costs, self._tries])
+        weights = np.ones(len(self._tries)) if allowed is None else allowed.astype(float)
+        rewards, costs, tries = records = np.array([self._rewards, self._costs, self._tries])
         if self._learns and rewards.any():
-            prior = _PRIOR_TRIES / tries.sum()
-            rates = even * ((rewards + prior * rewards.sum()) / (costs + prior * costs.sum())) ** 2
-            weights = _EVEN_SHARE * weights + (1 - _EVEN_SHARE) * rates / rates.sum()
+            rewards, costs, tries = records + _PRIOR_TRIES * records.sum(1)[:, None] / tries.sum()
+            rates = weights * (rewards / costs / (rewards / costs).max()) ** _GREED
+            effort = _EVEN_SHARE * weights / weights.sum() + (1 - _EVEN_SHARE) * rates / rates.sum()
+            weights = effort * tries / costs
         ladder = weights.cumsum()
         arms: list[int] = ladder.searchsorted(self._random.random(count) * ladder[-1]).tolist()
         return arms

@@ -1,6 +1,7 @@
 """How many walkers move at once."""
 
 import math
+import time
 
 from ddcid_torch.curvature.choice import walkers_that_fit
 from ddcid_torch.curvature.dense import Dense
@@ -17,6 +18,11 @@ _UNBATCHED = 16
 _TICKS = 500
 # An attempt budget should be spent in this many waves, as later attempts start from earlier finds.
 _GENERATIONS = 6
+# Verifying and launching cost much the same for one walker as for many, so a crew that is not
+# tiny waits a few ticks for this share of it to end.
+_BATCH_SHARE = 0.2
+_LONGEST_WAIT = 6
+_TINY = 40
 
 
 def efficient_width(curvature: Curvature) -> int:
@@ -46,6 +52,12 @@ class Crew:
             if options.max_attempts is None and options.max_seconds is not None:
                 self._longest = max(options.max_seconds / _TICKS, 0.01)
             self.size = min(self.most, max(2, self.most // 16))
+
+    def can_wait(self, ticks: int, ended: int, since: float) -> bool:
+        """Whether to tick again before the `ended` searches are recorded and replaced."""
+        if ticks >= _LONGEST_WAIT or ended >= _BATCH_SHARE * self.size or self.size < _TINY:
+            return False
+        return time.perf_counter() - since < 4 * self._longest
 
     def timed(self, seconds: float) -> None:
         # One slow tick, such as one that draws a picture, says little about the next.

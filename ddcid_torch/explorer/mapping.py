@@ -23,6 +23,7 @@ _LOW_SHARE = 0.2
 _LOW_POINTS = 16
 # A neighbour is one of the nearest among this many minima.
 _NEIGHBOURS = 64
+_FIRST_WAVE = 32
 
 
 class Route(NamedTuple):
@@ -65,7 +66,8 @@ class Mapping(Strategy):
         if first:
             x = self.terrain.objective.starts[[row for row, _ in first]]
             self.moves.search([Ticket(index=index) for _, index in first], x)
-        self.explore(count - len(first))
+        room = min(count, _FIRST_WAVE - len(self.engine)) if self._beginning() else count
+        self.explore(max(0, min(room, count - len(first))))
 
     def explore(self, count: int) -> None:
         allowed = np.array([self.allows(route) for route in self._routes])
@@ -91,9 +93,7 @@ class Mapping(Strategy):
 
     def allows(self, route: Route) -> bool:
         if route.source is None:
-            # Nothing else can begin until there is a minimum, unless descents find none.
-            waiting = not self.landscape.count(0) and not self.landscape.stats.failures
-            return route.target == 0 or not waiting
+            return route.target == 0 or not self._beginning()
         return self.landscape.count(route.source) > route.between
 
     def origins(self, index: int, count: int) -> list[CriticalPoint]:
@@ -117,6 +117,10 @@ class Mapping(Strategy):
         if ticket.origin is not None and ticket.plan.kick is not None:
             self._by_kick[ticket.plan.route].reward(ticket.plan.kick, rarity, cost)
             self._yields[ticket.origin.id] += rarity
+
+    def _beginning(self) -> bool:
+        """Escapes need a minimum, so descents come first, unless they prove to find none."""
+        return not self.landscape.count() and not self.landscape.stats.failures
 
     def _start_between(self, plans: list[Plan]) -> None:
         """A pass lies between any two minima, however much closer they are than most."""

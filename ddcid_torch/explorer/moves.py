@@ -8,7 +8,7 @@ from torch import Tensor
 from ddcid_torch.explorer.methods import Adaptive
 from ddcid_torch.explorer.strategy import Expedition, Ticket
 from ddcid_torch.search.diffusion import Colour, Diffusion, coloured_noise
-from ddcid_torch.search.trust import Climb, Descent, Newton, descent
+from ddcid_torch.search.trust import Climb, Descent, ImpatientNewton, Newton, descent
 
 # A climb that has not arrived after this share of `max_steps` is rarely worth more.
 _CLIMB_SHARE = 0.3
@@ -20,8 +20,8 @@ class Moves:
         terrain, steps = expedition.terrain, method.max_steps
         self.descent = descent(terrain, steps) if method.quasi_newton else Descent(terrain, steps)
         shorter = max(1, int(_CLIMB_SHARE * steps))
-        self.newton = Newton(terrain, shorter)
-        self.climb = Climb(terrain, shorter) if method.climb else self.newton
+        self.newton = ImpatientNewton(terrain, shorter)
+        self.climb = (Climb if method.climb else Newton)(terrain, shorter)
         self._diffusion = Diffusion(terrain, method.diffusion_steps, then=self.climb)
 
     def search(self, tickets: Sequence[Ticket], x: Tensor) -> None:

@@ -39,8 +39,6 @@ from ddcid_torch.search.walkers import Terrain
 # The shortest drought that `patience="auto"` waits for: this many attempts for each walker.
 _DROUGHT_PER_WALKER = 8
 _SHORTEST_DROUGHT = 200
-# Launching costs much the same for one walker as for many, so wait for this share to be free.
-_REFILL_SHARE = 0.12
 
 
 class Run:
@@ -111,19 +109,14 @@ class Run:
         reason = self._request or stopping.reason(self._edges.idle) or self._strategy.finished()
         if reason is not None:
             return reason
-        room = self._crew.size - len(engine)
-        if room >= _REFILL_SHARE * self._crew.size:
-            room -= self._edges.launch(room)
-            count = int(min(room, stopping.allowance(self._launched, self._crew.tick_seconds)))
-            if count > 0:
-                before = len(engine)
-                self._strategy.launch(count)
-                self._launched += len(engine) - before
+        self._refill()
         if not len(engine):
             return stopping.spent(self._launched)
-        start = time.perf_counter()
-        outcomes = self._recorder.record(engine.tick())
-        self._crew.timed(time.perf_counter() - start)
+        start, ticks, ended = time.perf_counter(), 1, engine.tick()
+        while len(engine) and self._crew.can_wait(ticks, len(ended.tickets), start):
+            ticks, ended = ticks + 1, ended + engine.tick()
+        outcomes = self._recorder.record(ended)
+        self._crew.timed((time.perf_counter() - start) / ticks)
         for outcome in outcomes:
             self._tally(outcome)
             owner = self._edges if isinstance(outcome.ticket.plan, Way) else self._strategy
@@ -132,6 +125,15 @@ class Run:
         if isinstance(engine, TracingEngine):
             engine.ended(outcomes)
         return None
+
+    def _refill(self) -> None:
+        room = self._crew.size - len(self._engine)
+        room -= self._edges.launch(room)
+        count = int(min(room, self._stopping.allowance(self._launched, self._crew.tick_seconds)))
+        if count > 0:
+            before = len(self._engine)
+            self._strategy.launch(count)
+            self._launched += len(self._engine) - before
 
     def _tally(self, outcome: Outcome) -> None:
         stats, ticket = self.landscape.stats, outcome.ticket

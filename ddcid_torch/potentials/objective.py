@@ -1,6 +1,8 @@
 """The one wrapper that owns derivatives, fixed coordinates and call counts."""
 
+import contextlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -52,24 +54,29 @@ class Objective:
             anchors = starts if len(starts) else torch.zeros_like(low)[None]
         self.region = Region(low[free], high[free], self.restrict(anchors.clamp(low, high)))
         self._own_derivatives = derivatives != "autograd"
-        self._autograd: Looped | Vectorised = Looped(potential)
-        self.batched = False
 
-    def choose_route(self, x: Tensor) -> None:
-        """Take up `torch.func` batching if the potential allows it at these `(B, n)` points."""
+    @cached_property
+    def batched(self) -> bool:
+        """Whether B points cost much less than B times one."""
         if not self._own_derivatives:
-            return
-        full = self.embed(x)
-        self.batched = self.potential.closed_form
-        if self.potential.hessian_operator(full) is not None:
-            self.batched = True
-            return
-        vectorised = Vectorised(self.potential)
-        try:
-            vectorised.operator(full)(torch.ones_like(full))
-        except Exception:  # Whatever vmap refuses, the loop either handles or reports.
-            return
-        self._autograd, self.batched = vectorised, True
+            return False
+        own = self.potential.closed_form or self.potential.hessian_operator(self._trial())
+        return bool(own) or isinstance(self._autograd, Vectorised)
+
+    @cached_property
+    def _autograd(self) -> Looped | Vectorised:
+        """`torch.func` batching if the potential allows it. Closed forms never have to ask."""
+        if self._own_derivatives:
+            vectorised, full = Vectorised(self.potential), self._trial()
+            # Whatever vmap refuses, the loop either handles or reports.
+            with contextlib.suppress(Exception):
+                vectorised.operator(full)(torch.ones_like(full))
+                return vectorised
+        return Looped(self.potential)
+
+    def _trial(self) -> Tensor:
+        generator = torch.Generator(self.device).manual_seed(0)
+        return self.embed(self.sample(2, self.region.size, generator))
 
     @property
     def hessian_error(self) -> float:

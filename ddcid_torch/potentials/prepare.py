@@ -47,9 +47,9 @@ def prepare(
     if objective.dim == 0:
         raise ValueError("the bounds fix every coordinate, which leaves nothing to explore")
     generator = torch.Generator(place).manual_seed(0)
-    trial = objective.sample(2, objective.region.size, generator)
-    _check_function(potential, objective.embed(torch.cat([objective.starts, trial])[:1])[0])
-    objective.choose_route(trial)
+    starts = objective.starts
+    first = starts[:1] if len(starts) else objective.sample(1, objective.region.size, generator)
+    _check_function(potential, objective.embed(first)[0])
     return objective
 
 

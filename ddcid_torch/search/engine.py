@@ -22,6 +22,9 @@ from ddcid_torch.search.walkers import (
 _MARGIN = 0.15
 # A walker this many region sizes away has diverged.
 _HORIZON = 1e6
+# A phase moves once its walkers, times the ticks that they have waited, reach this share of the
+# largest phase's walkers.
+_COHORT_SHARE = 0.3
 
 
 class Ended(NamedTuple):
@@ -32,6 +35,11 @@ class Ended(NamedTuple):
     values: list[float]
     failures: list[Failure | None]
 
+    def __add__(self, later: Any) -> "Ended":
+        x = torch.cat([self.x, later.x])
+        values, failures = self.values + later.values, self.failures + later.failures
+        return Ended(self.tickets + later.tickets, x, values, failures)
+
 
 class Engine:
     """Tickets need `local_steps` and `diffusive_steps` counters, which the engine adds to."""
@@ -39,6 +47,7 @@ class Engine:
     def __init__(self, terrain: Terrain) -> None:
         self.terrain = terrain
         self._waiting: dict[Phase, list[Walkers]] = defaultdict(list)
+        self._claims: dict[Phase, int] = defaultdict(int)
         region = terrain.objective.region
         self._margin = _MARGIN * torch.where(region.closed, region.width, terrain.scales.length)
         self._horizon = _HORIZON * max(region.size, terrain.scales.length)
@@ -54,8 +63,7 @@ class Engine:
         """Called after each phase's move, with the `(B,)` verdicts on the host."""
 
     def tick(self) -> Ended:
-        cohorts = {phase: Walkers.join(groups) for phase, groups in self._waiting.items() if groups}
-        self._waiting = defaultdict(list)
+        cohorts = {phase: Walkers.join(self._waiting.pop(phase)) for phase in self._due()}
         probes = self._probe({p: w for p, w in cohorts.items() if isinstance(p, CurvedPhase)})
         over: list[tuple[Walkers, list[int]]] = []
         for phase, walkers in cohorts.items():
@@ -71,6 +79,16 @@ class Engine:
             self.observe(phase, walkers, probe, codes)
             over += self._route(phase, walkers, codes)
         return self._ended(over)
+
+    def _due(self) -> list[Phase]:
+        """A phase's move costs much the same for few walkers as for many, so a few wait for more."""
+        sizes = {phase: sum(map(len, groups)) for phase, groups in self._waiting.items()}
+        for phase, size in sizes.items():
+            self._claims[phase] += size
+        enough = _COHORT_SHARE * max(sizes.values(), default=0)
+        due = [phase for phase in sizes if self._claims[phase] >= enough]
+        self._claims.update(dict.fromkeys(due, 0))
+        return due
 
     def _probe(self, cohorts: dict[Phase, Walkers]) -> dict[Phase, Probe]:
         if not cohorts:

@@ -15,6 +15,7 @@ from ddcid_torch.search.walkers import CurvedPhase, Phase, Terrain, Verdict, Wal
 _BACKTRACK = 0.3
 # Up to this many variables, a Hessian costs no more than the gradients that it saves.
 _TINY = 8
+_CREEPING_STEPS = 12
 
 
 class TrustPhase(CurvedPhase):
@@ -165,6 +166,22 @@ class Newton(TrustPhase):
         return -gains * slopes
 
     judge = Climb.judge
+
+
+class ImpatientNewton(Newton):
+    """Gives up in a valley of G, where Newton's method creeps on without ever arriving."""
+
+    def enter(self, walkers: Walkers) -> None:
+        walkers.memory = {"mark": torch.full_like(walkers.value, torch.inf), "since": walkers.steps}
+
+    def advance(self, walkers: Walkers, probe: Probe) -> Tensor:
+        decided = super().advance(walkers, probe)
+        mark, since, slope = walkers.memory["mark"], walkers.memory["since"], norm(walkers.gradient)
+        halved = slope < mark / 2
+        since = torch.where(halved, walkers.steps, since)
+        walkers.memory = {"mark": torch.where(halved, slope, mark), "since": since}
+        creeping = (walkers.steps - since > _CREEPING_STEPS) & (decided == Verdict.RUNNING)
+        return decided.masked_fill(creeping, int(Verdict.STALLED))
 
 
 def descent(terrain: Terrain, max_steps: int) -> Phase:
