@@ -1,0 +1,1 @@
+"""The benchmark against other tools. `python -m experiments.peers` runs it."""
