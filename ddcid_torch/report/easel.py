@@ -12,7 +12,7 @@ from ddcid_torch.report.gallery import Picture, pictures
 _MAIN = "disconnectivity_graph"
 _OTHERS = ("discovery_curve", "network", "level_sets")
 # Of the run's time. With the store and the curves, logging must stay under a tenth.
-_SHARE = 0.03
+_SHARE = 0.02
 _FIRST_SECONDS = 3.0
 # The gap between pictures is at least this share of the time so far, up to a limit in seconds.
 _GAP, _LONGEST_GAP = 0.15, 120.0

@@ -29,6 +29,7 @@ def write_sweep_report(
     from ddcid_torch.report.plots.sweeps import sweep_panels
 
     folder, sweep = Path(folder), Sweep(runs)
+    problems = {str(keys.get("problem", land.problem.name)) for land, keys in runs.values()}
     headings = ["job", *sweep.keys, *MEASURES, "stop reason"]
     rows = [
         [job.name, *sweep.values(job), *job.measures.values(), job.stop_reason]
@@ -38,7 +39,7 @@ def write_sweep_report(
     return write_page(
         folder / "report.html",
         "sweep.html",
-        name=", ".join(sorted({land.problem.name for land, _ in runs.values()})) or "No results",
+        name=", ".join(sorted(problems)) or "No results",
         swept=sweep.keys,
         shared=sweep.shared,
         failed=dict(failed or {}),

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ddcid_torch.explorer.events import (
     DiffusionSwitched,
@@ -27,6 +27,8 @@ from ddcid_torch.report.easel import Easel
 __all__ = ["TensorBoardLog"]
 
 _FLUSH_SECONDS = 1.0
+# These change with a net's architecture, and would crowd it out of the HParams tab.
+_DERIVED_FACTS = ("parameters", "frozen", "loss_at_test_weights")
 
 # The trace may hold this many steps at once, and then gain this many a second. The rate has
 # halved after the third figure, in seconds, and falls on, so that a night's log stays small.
@@ -87,9 +89,8 @@ class _RunLog:
         self._written: _Counts | None = self._latest if "landscape" in logged else None
 
         self._file = EventFile(folder)
-        if "_hparams_" not in logged:
-            self._file.settings({**landscape.settings, "problem": landscape.problem.description})
         self._file.flush()
+        self._has_row = "_hparams_" in logged
         self._queue: deque[Callable[[], None]] = deque()
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._write_until_done, daemon=True)
@@ -115,6 +116,10 @@ class _RunLog:
 
     def count(self) -> None:
         """Queue a change once the attempts have grown by 1%. The writer samples the rest."""
+        if not self._has_row:
+            # Not at the very start, when later callbacks may still add to the settings.
+            self._has_row = True
+            self._put(partial(self._file.settings, _row(self._landscape)))
         latest, queued = _Counts.of(self._landscape), self._queued
         if latest[1:] != queued[1:] and latest.attempts > 1.01 * queued.attempts:
             self._queued = latest
@@ -166,6 +171,12 @@ class _RunLog:
             self._written = counts
             values = {f"landscape/{name}": getattr(counts, name) for name in counts._fields[1:]}
             self._file.scalars(counts.attempts + self._attempts_shift, time.time(), values)
+
+
+def _row(landscape: Landscape) -> dict[str, Any]:
+    """The settings. Where they do not include the problem's, its description stands in."""
+    facts = {k: v for k, v in landscape.problem.description.items() if k not in _DERIVED_FACTS}
+    return {"problem": facts, **landscape.settings}
 
 
 def _trace_scalars(step: WalkerStepped) -> dict[str, float | None]:

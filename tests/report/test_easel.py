@@ -39,11 +39,11 @@ def run(monkeypatch, seconds, growing, broken=None):
 def test_pictures_keep_to_their_share_and_the_main_one_ends_current(monkeypatch, seconds):
     shown, land = run(monkeypatch, seconds, growing=True)
     assert (MAIN, land.count()) in shown
-    assert COST * (len(shown) - 2) <= 0.035 * seconds
+    assert COST * (len(shown) - 2) <= 0.025 * seconds
 
 
 def test_each_picture_has_its_turn_and_the_main_one_every_other(monkeypatch):
-    shown, _ = run(monkeypatch, 60, growing=True)
+    shown, _ = run(monkeypatch, 90, growing=True)
     assert [name for name, _ in shown[:6:2]] == [MAIN] * 3
     assert [name for name, _ in shown[1:6:2]] == ["discovery_curve", "network", "level_sets"]
 

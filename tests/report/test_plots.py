@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 from ddcid_torch.curvature.inertia import Inertia
+from ddcid_torch.explorer.events import RunStarted, WalkerStepped
 from ddcid_torch.potentials import DoubleWell
 from ddcid_torch.report import plots
 from ddcid_torch.report.gallery import pictures
@@ -88,6 +89,15 @@ def test_a_ladder_of_minima_is_laid_out_without_crossings():
     assert (len(lines), touching) == (7, 4 + 2 * 3)
 
 
+@pytest.mark.parametrize(("low", "high"), [(-2e9, 3e9), (-1e-9, 4e-9), (1000.0001, 1000.0004)])
+def test_each_tick_says_its_whole_value(low, high):
+    figure = plots.disconnectivity_graph(graph_of([low, low], [(0, 1, high)]))
+    figure.draw_without_rendering()
+    ticks = figure.axes[0].get_yticklabels()
+    said = [float(tick.get_text().replace("−", "-")) for tick in ticks]
+    assert said == pytest.approx([tick.get_position()[1] for tick in ticks], abs=(high - low) / 1e3)
+
+
 def test_a_long_chain_needs_no_deep_recursion():
     chain = graph_of(range(1500), [(k, k + 1, 4000 - k) for k in range(1499)])
     (ax,) = plots.disconnectivity_graph(chain, max_minima=None).axes
@@ -131,6 +141,20 @@ def test_the_discovery_curve_counts_by_attempt():
     minima, saddles = plots.discovery_curve(small_map()).axes[0].lines
     assert minima.get_xydata()[-2:].tolist() == [[3, 4], [12, 4]]
     assert saddles.get_xydata()[:2].tolist() == [[0, 0], [4, 1]]
+
+
+def test_a_trail_marks_diffusion_and_never_joins_two_searches():
+    land, trail = graph_of([], bounds=BOX), plots.Trail(max_steps=5)
+    trail(RunStarted(land, DoubleWell()))
+    for k in range(9):
+        trail(WalkerStepped(k, torch.tensor([k / 8, 0]), 0, 0, None, k < 2, first=k in (0, 3)))
+    (ax,) = plots.walker_trail(land, trail).axes
+    lines = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    moves = {
+        name: [(8 * line[:, 0]).tolist() for line in lines[name].get_segments()]
+        for name in ("diffusion", "local search")
+    }
+    assert moves == {"diffusion": [[0, 1]], "local search": [[1, 2], [3, 4]]}
 
 
 def numpy_well(x):

@@ -30,6 +30,12 @@ def curve(log, tag):
     return [(event.step, event.value) for event in log.Scalars(tag)]
 
 
+def only_row(log):
+    assert len(log.Tensors(metadata.SESSION_START_INFO_TAG)) == 1
+    content = log.SummaryMetadata(metadata.SESSION_START_INFO_TAG).plugin_data.content
+    return metadata.parse_session_start_info_plugin_data(content).hparams
+
+
 def step(number, value=1.0, auxiliary=100.0, inertia=None, first=False):
     return events.WalkerStepped(number, torch.zeros(2), value, auxiliary, inertia, False, first)
 
@@ -79,12 +85,19 @@ def test_a_resumed_run_continues_the_curves_in_one_hparams_row(tmp_path):
         old, new = curve(before, tag), curve(after, tag)
         assert new[: len(old)] == old
         assert new[len(old)][0] > old[-1][0]
-    (row,) = after.Tensors(metadata.SESSION_START_INFO_TAG)
-    content = after.SummaryMetadata(metadata.SESSION_START_INFO_TAG).plugin_data.content
-    settings = metadata.parse_session_start_info_plugin_data(content).hparams
-    assert (row.step, settings["seed"].number_value) == (0, 7)
+    settings = only_row(after)
+    assert settings["seed"].number_value == 7
     assert settings["problem.name"].string_value == "Camel"
     assert all(path.is_file() for path in (tmp_path / "tensorboard").iterdir())
+
+
+def test_the_hparams_row_takes_settings_that_a_later_callback_adds(tmp_path):
+    land = graph_of([], dim=3)
+    log = started(tmp_path, land)
+    land.settings = {"problem": {"hidden": [4, 2]}, "seed": 2**63 + 1, "target": None}
+    log(events.RunFinished(land))
+    cells = {name: cell.string_value for name, cell in only_row(read(tmp_path)).items()}
+    assert cells == {"problem.hidden": "[4,2]", "seed": str(2**63 + 1)}
 
 
 def test_curves_go_on_after_a_kill_that_left_the_store_behind(tmp_path):

@@ -61,7 +61,7 @@ def path_profile(
     _mark_barrier(ax, int(values.argmax()), values[0], values.max())
     ticks = steps[:: math.ceil(len(path) / _MOST_TICKS)]
     ax.set_xticks(ticks, [str(path[step].id) for step in ticks], rotation=90 * (len(ticks) > 15))
-    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.yaxis.set_major_formatter(style.WholeTicks())
     ax.margins(0.06, 0.1)
     style.legend_above(ax)
     return figure
@@ -149,6 +149,7 @@ def _scale_eigenvalues(ax: Axes, sizes: np.ndarray) -> None:
     """Logarithmic on both sides of zero, if the sizes span more than a linear axis can show."""
     sizes = sizes[sizes > 0]
     if len(sizes) == 0 or sizes.max() < 50 * sizes.min():
+        ax.yaxis.set_major_formatter(style.WholeTicks())
         return
     linear = 10.0 ** math.floor(math.log10(max(sizes.min(), 1e-8 * sizes.max())))
     ax.set_yscale("symlog", linthresh=linear, linscale=0.7)

@@ -121,21 +121,26 @@ def disconnectivity_graph(
 
 
 def _left_to_right(tree: Branch) -> list[Branch]:
-    """Each branch has its children on both sides, with those that join first nearest to it."""
+    """Each branch has its children on both sides, with those that join first nearest to it.
+
+    The child that joins last is on the far side from the parent, clear of the line to it.
+    """
     parents_first = [tree]
     for branch in parents_first:
         parents_first.extend(branch.children)
     rows: dict[Branch, deque[Branch]] = {}
     for branch in reversed(parents_first):
-        row, lopsided = deque([branch]), 0
+        row, lopsided, leftwards = deque([branch]), 0, False
         for child in branch.children:
-            block = rows.pop(child)
-            if lopsided > 0:
+            block, leftwards = rows.pop(child), lopsided > 0
+            if leftwards:
                 row.extendleft(block)
                 lopsided -= len(block)
             else:
                 row.extend(block)
                 lopsided += len(block)
+        if leftwards:
+            row.reverse()
         rows[branch] = row
     return list(rows[tree])
 
@@ -154,7 +159,7 @@ def _scale_values(ax: Axes, low: float, high: float, log: bool | None) -> None:
         ax.yaxis.set_minor_formatter(NullFormatter())
         low, high = math.log(low), math.log(high)
     else:
-        ax.ticklabel_format(axis="y", useOffset=False)
+        ax.yaxis.set_major_formatter(style.WholeTicks())
     low, high = style.value_range(low, high)
     limits = low + (high - low) * np.array([-0.06, 1.08])
     ax.set_ylim(*(np.exp(limits) if log else limits))

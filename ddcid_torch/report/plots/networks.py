@@ -129,7 +129,7 @@ def _least_stress(steps: NDArray[np.float64]) -> NDArray[np.float64]:
     nearness = (1 - np.eye(count)) / steps.clip(min=1)
 
     def laplacian(weights: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.diag(weights.sum(axis=1)) - weights
+        return np.asarray(np.diag(weights.sum(axis=1)) - weights)
 
     inverse = centring @ np.linalg.inv(laplacian(nearness**2) + 1 / count)
     for _ in range(_LAYOUT_STEPS):
@@ -150,7 +150,7 @@ def _draw_nodes(
         x, y, c=values, s=area, cmap="viridis", edgecolors="white", linewidths=0.7, zorder=3
     )
     nodes.set_clim(*style.value_range(values.min(), values.max()))
-    style.colour_bar(ax, nodes, value_label)
+    style.colour_bar(ax, nodes, value_label, format=style.WholeTicks())
     if labelled:
         for node, shade in zip(graph, np.asarray(nodes.norm(values)), strict=True):
             ax.annotate(

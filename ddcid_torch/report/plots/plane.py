@@ -3,9 +3,10 @@
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.legend_handler import HandlerPathCollection
 from matplotlib.ticker import MaxNLocator
 
 from ddcid_torch.landscape.landscape import Landscape
@@ -16,6 +17,7 @@ from ddcid_torch.report.plots.surface import Array, Surface, free_axes, sample_s
 from ddcid_torch.report.trail import Trail
 
 _BANDS = 16
+_CROWD = 300
 # Colour and shape by index, so that the types differ in print too.
 _MARKS = ((style.BLUE, "o", 1.0), (style.VERMILION, "D", 0.75), (style.GREEN, "^", 1.15))
 _NAMES = ("minimum", "saddle", "maximum")
@@ -109,6 +111,8 @@ def walker_trail(
                 linestyles="solid",
                 zorder=1,
             ).set_rasterized(True)
+    # On a crowded map the points stand back, or they would hide the trail.
+    _draw_points(ax, landscape, alpha=1.0 if landscape.count() < _CROWD else 0.3)
     if trail.steps:
         places = np.array([step.x.tolist() for step in trail.steps])[:, list(free_axes(landscape))]
         x, y = places.T
@@ -127,7 +131,7 @@ def walker_trail(
                 ax.add_collection(lines, autolim=False)
                 ax.scatter(x[chosen], y[chosen], s=6, color=colour, linewidths=0, zorder=2.5)
         ax.scatter(x[first], y[first], s=22, color=style.INK, marker="x", lw=0.9, label="start")
-    _draw_points(ax, landscape)
+        _legend(ax)
     return figure
 
 
@@ -142,6 +146,7 @@ def _plane(landscape: Landscape, title: str, ax: Axes | None) -> tuple[Figure, A
     ax.spines[:].set_visible(True)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(style.WholeTicks())
     i, j = free_axes(landscape)
     style.label(ax, f"x[{i}]", f"x[{j}]", style.title(landscape, title))
     return figure, ax
@@ -174,7 +179,7 @@ def _fill(ax: Axes, surface: Surface, field: Array, name: str) -> None:
     bar.set_ticklabels([f"{tick:.{max(digits, 5)}g}".replace("-", "−") for tick in rounded])
 
 
-def _draw_points(ax: Axes, landscape: Landscape) -> None:
+def _draw_points(ax: Axes, landscape: Landscape, alpha: float = 1.0) -> None:
     axes, area = list(free_axes(landscape)), style.mark_area(landscape.count() // 6, 46)
     for index, (colour, marker, scale) in enumerate(_MARKS):
         if points := landscape.with_index(index):
@@ -188,8 +193,14 @@ def _draw_points(ax: Axes, landscape: Landscape) -> None:
                 edgecolors="white",
                 linewidths=area / 55,
                 label=_NAMES[index],
-                zorder=3,
+                alpha=alpha,
+                zorder=3 if alpha == 1 else 1.5,
                 clip_on=False,
-                rasterized=len(points) > style.MOST_VECTOR_MARKS,
+                rasterized=landscape.count() > style.MOST_VECTOR_MARKS,
             )
-    style.legend_above(ax, markerscale=(30 / area) ** 0.5 if area < 30 else 1.0)
+    _legend(ax)
+
+
+def _legend(ax: Axes) -> None:
+    """Its marks have one size, however small those in the picture are."""
+    style.legend_above(ax, handler_map={PathCollection: HandlerPathCollection(sizes=[30])})

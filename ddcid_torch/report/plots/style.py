@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from ddcid_torch.landscape.landscape import Landscape
 from ddcid_torch.report import wording
@@ -31,9 +32,30 @@ class NotebookFigure(Figure):
         return encoded(self, "png", dpi=110)
 
 
+class WholeTicks(ScalarFormatter):
+    """Each label carries its own power of ten: a shared one would run into the title."""
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False, useMathText=False)
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        label = super().__call__(x, pos)
+        return label + super().get_offset().removeprefix("1") if label and x else label
+
+    def get_offset(self) -> str:
+        return ""
+
+
 def encoded(figure: Figure, format: str, **options: Any) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=format, **options)
+    # With a layout engine, savefig would draw everything twice.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+    try:
+        figure.savefig(buffer, format=format, **options)
+    finally:
+        figure.set_layout_engine(engine)
     return buffer.getvalue()
 
 
@@ -52,7 +74,12 @@ def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     """Users' names pass through here, so a dollar sign is never read as mathematics."""
     ax.set_xlabel(printable(x), fontsize=NORMAL, parse_math=False)
     ax.set_ylabel(printable(y), fontsize=NORMAL, parse_math=False)
-    ax.set_title(printable(title), fontsize=NORMAL, loc="left", parse_math=False)
+    _set_title(ax, printable(title), pad=6)
+
+
+def _set_title(ax: Axes, text: str, pad: float) -> None:
+    # A given height spares Matplotlib measuring every tick label again.
+    ax.set_title(text, fontsize=NORMAL, loc="left", y=1.0, pad=pad, parse_math=False)
 
 
 def printable(text: str) -> str:
@@ -95,7 +122,7 @@ def legend_above(ax: Axes, handles: Sequence[Any] | None = None, **options: Any)
         handletextpad=0.4,
         **options,
     )
-    ax.set_title(ax.get_title("left"), fontsize=NORMAL, loc="left", pad=19, parse_math=False)
+    _set_title(ax, ax.get_title("left"), pad=19)
 
 
 def colour_bar(ax: Axes, colours: ScalarMappable, text: str, **options: Any) -> Colorbar:

@@ -97,7 +97,7 @@ def _finish(ax: Axes, levels: list[str], whole: bool) -> None:
         ax.set_ylim(0, 1.08 * max(values.max(), 1))
         ax.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     else:
-        ax.ticklabel_format(axis="y", useOffset=False)
+        ax.yaxis.set_major_formatter(style.WholeTicks())
         low, high = style.value_range(values.min(), values.max())
         ax.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
     ticks = range(0, len(levels), math.ceil(len(levels) / _MOST_TICKS) or 1)
