@@ -112,7 +112,7 @@ class Metropolis(Baseline):
     diffusing = True
 
     def __init__(
-        self, terrain: Terrain, max_steps: int, heat: float, cooling: float, then: Phase
+        self, terrain: Terrain, max_steps: int, heat: float, cooling: float, then: Phase | None
     ) -> None:
         super().__init__(terrain, max_steps, then)
         self._heat, self._rate = heat, cooling ** (1 / max_steps)
