@@ -24,7 +24,8 @@ class Advice:
 
     def learn(self, outcome: Outcome) -> None:
         if outcome.ticket.index == 0 and (outcome.ticket.verify or outcome.failure):
-            self._descents[outcome.failure] += 1
+            on_kink = outcome.failure in _RUNAWAYS[2:] and not self._objective.potential.smooth
+            self._descents[Failure.KINK if on_kink else outcome.failure] += 1
 
     def notes(self, landscape: Landscape) -> list[str]:
         potential, descents = self._objective.potential, self._descents

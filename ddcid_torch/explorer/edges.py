@@ -26,6 +26,8 @@ class Way:
     mode: int
     sign: float
     ends: dict[float, CriticalPoint | None] = field(default_factory=dict)
+    via: CriticalPoint | None = None
+    """A lower saddle in which symmetry made the flow end. Any perturbed flow goes on from it."""
 
 
 class Edges:
@@ -71,7 +73,10 @@ class Edges:
             if point and point.index < way.saddle.index and point.value < way.saddle.value:
                 landscape._link(way.saddle, point)
             return
-        if point is not None and point.index == 0 and point.value <= way.saddle.value:
+        if point is not None and point.index > 0 and point.value < (way.via or way.saddle).value:
+            way.via = point
+            self._waiting.appendleft(way)
+        elif point is not None and point.index == 0 and point.value <= way.saddle.value:
             way.ends[way.sign] = point
         elif outcome.failure in (Failure.LEFT_REGION, Failure.DIVERGED, Failure.FLAT):
             way.ends[way.sign] = None
@@ -81,7 +86,7 @@ class Edges:
     def _launch(self, ways: list[Way], flowing: bool) -> None:
         expedition = self._expedition
         length = expedition.terrain.scales.length
-        probe = expedition.modes.at([way.saddle for way in ways])
+        probe = expedition.modes.at([way.via or way.saddle for way in ways])
         slots = (list(range(len(ways))), [way.mode for way in ways])
         stride = (_FIRST_STEP if flowing else _LINK_STEP) * length
         step = stride * expedition.tensor([way.sign for way in ways])[:, None] * probe.modes[slots]

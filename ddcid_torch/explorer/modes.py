@@ -23,7 +23,8 @@ class ModeCache:
     def keep(self, points: Sequence[CriticalPoint], probe: Probe) -> list[Tensor]:
         rows = torch.cat([probe.x[:, None], probe.modes], dim=1)
         values = torch.cat([probe.value[:, None], probe.eigenvalues], dim=1)
-        packs = [pack.clone() for pack in torch.cat([rows, values[:, :, None]], dim=2)]
+        packed = torch.cat([rows, values[:, :, None]], dim=2).to(self._curvature.objective.dtype)
+        packs = [pack.clone() for pack in packed]
         self._packed.update(zip((point.id for point in points), packs, strict=True))
         while len(self._packed) > max(2, _BYTES / packs[0].nbytes):
             self._packed.popitem(last=False)

@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ddcid_torch.curvature.dense import Dense
+from ddcid_torch.curvature.matrix_free import MatrixFree
 from ddcid_torch.curvature.probe import normal, unit
 from ddcid_torch.explorer.manifolds import Manifolds
 from ddcid_torch.explorer.modes import ModeCache
@@ -16,6 +18,7 @@ from ddcid_torch.landscape.landscape import Landscape
 from ddcid_torch.landscape.points import CriticalPoint, Identity
 from ddcid_torch.search.engine import Ended
 from ddcid_torch.search.outcomes import Failure
+from ddcid_torch.search.scales import Scales
 from ddcid_torch.search.verification import Certificate, verify
 from ddcid_torch.search.walkers import Terrain
 
@@ -31,6 +34,8 @@ class Recorder:
         announce: Callable[[CriticalPoint], None] = lambda point: None,
         has_room: Callable[[CriticalPoint], bool] = lambda point: True,
     ) -> None:
+        self._dtype = terrain.objective.dtype
+        terrain = _most_precise(terrain)
         self.terrain, self.landscape, self.modes = terrain, landscape, modes
         self._announce, self._has_room = announce, has_room
         self._manifolds = Manifolds(terrain)
@@ -43,9 +48,10 @@ class Recorder:
             for ticket, x, value, failure in zip(*ended, strict=True)
         ]
         rows = [r for r, o in enumerate(outcomes) if o.failure is None and o.ticket.verify]
-        unknown = self._recognise(outcomes, rows, ended.x[rows]) if rows else []
+        x = ended.x.to(self.terrain.objective.dtype)
+        unknown = self._recognise(outcomes, rows, x[rows]) if rows else []
         if unknown:
-            failures, certificate = verify(self.terrain, ended.x[unknown])
+            failures, certificate = verify(self.terrain, x[unknown])
             for row, failure in zip(unknown, failures, strict=True):
                 outcomes[row] = outcomes[row]._replace(failure=failure)
             if certificate is not None:
@@ -69,7 +75,7 @@ class Recorder:
         return unknown
 
     def _admit(self, outcomes: list[Outcome], rows: list[int], certificate: Certificate) -> None:
-        points = as_points(self.terrain, certificate)
+        points = _as_points(self.terrain, certificate)
         self._manifolds.foresee(points, self.landscape._lookup)
         added: dict[int, CriticalPoint] = {}
         for i, (row, point) in enumerate(zip(rows, points, strict=True)):
@@ -99,12 +105,24 @@ class Recorder:
                 return objection
         point.found_at = landscape.stats.attempts
         metrics = objective.potential.metrics(point.x.to(objective.device))
+        point.x, point.eigenvalues = point.x.to(self._dtype), point.eigenvalues.to(self._dtype)
         point.metrics = {name: float(v) for name, v in metrics.items() if math.isfinite(v)}
         self._announce(landscape._append(point))
         return point
 
 
-def as_points(terrain: Terrain, certificate: Certificate) -> list[CriticalPoint]:
+def _most_precise(terrain: Terrain) -> Terrain:
+    """Walkers may move in float32, but that is too coarse to place a soft minimum."""
+    precise = terrain.objective.precise
+    if precise is None:
+        return terrain
+    dense = isinstance(terrain.curvature, Dense)
+    curvature = Dense(precise) if dense else MatrixFree(precise, terrain.generator)
+    scales = Scales(terrain.scales.length, precise.eps)
+    return Terrain(precise, curvature, scales, terrain.generator, terrain.guides)
+
+
+def _as_points(terrain: Terrain, certificate: Certificate) -> list[CriticalPoint]:
     """Verified points that no landscape lists yet."""
     spectrum = certificate.spectrum
     full = terrain.objective.embed(spectrum.x).cpu()

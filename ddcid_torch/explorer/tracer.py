@@ -82,9 +82,9 @@ class TracingEngine(Engine):
         if whole or not isinstance(curvature, Dense) or objective.dim > _EXACT_DIM:
             eigenvalues = probe.eigenvalues[norm(probe.modes) > 0]
         else:
-            calls, whole = dataclasses.replace(objective.calls), True
+            calls, whole = dataclasses.asdict(objective.calls), True
             local = curvature.quadratic(probe.x)
-            objective.calls = calls
+            vars(objective.calls).update(calls)
             size = objective.dim - (0 if local.rigid is None else int(local.rigid))
             eigenvalues = torch.linalg.eigvalsh(local.hessian)[0, :size]
         values = eigenvalues.cpu().numpy()

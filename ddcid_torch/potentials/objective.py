@@ -44,6 +44,8 @@ class Objective:
         self.calls = Calls()
         self.dtype, self.device = box.dtype, box.device
         self.eps = torch.finfo(box.dtype).eps
+        self.precise: Objective | None = None
+        """The same function in float64, if this one is in float32 and the potential allows."""
         low, high = box.unbind(dim=1)
         free = (low < high).nonzero()[:, 0]
         self._template = low

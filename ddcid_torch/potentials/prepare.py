@@ -1,5 +1,6 @@
 """From what the user passed to an `Objective`, or to an error that names the cause and the fix."""
 
+import contextlib
 import copy
 import itertools
 import math
@@ -39,17 +40,37 @@ def prepare(
         raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}")
     potential = as_potential(function)
     place = _device(device, potential, x0)
-    potential = _moved(potential, place, dtype)
     bounds = potential.bounds if bounds is None and own_bounds else bounds
-    box, starts = (t.to(place, dtype) for t in _box_and_starts(potential, x0, bounds, known))
-    anchors = None if known is None else known.to(place, dtype)
-    objective = Objective(potential, box, starts, derivatives, anchors)
+    box, starts = _box_and_starts(potential, x0, bounds, known)
+
+    def in_precision(dtype: torch.dtype) -> Objective:
+        anchors = None if known is None else known.to(place, dtype)
+        moved, tensors = (
+            _moved(potential, place, dtype),
+            (box.to(place, dtype), starts.to(place, dtype)),
+        )
+        return _checked(Objective(moved, *tensors, derivatives, anchors))
+
+    objective = in_precision(dtype)
+    if dtype != torch.float64:
+        # A potential that works only in float32 is then verified in float32.
+        with contextlib.suppress(Exception):
+            precise = in_precision(torch.float64)
+            if precise.eps < objective.eps:
+                objective.precise, precise.calls = precise, objective.calls
+    return objective
+
+
+def _checked(objective: Objective) -> Objective:
     if objective.dim == 0:
         raise ValueError("the bounds fix every coordinate, which leaves nothing to explore")
-    generator = torch.Generator(place).manual_seed(0)
+    generator = torch.Generator(objective.device).manual_seed(0)
     starts = objective.starts
     first = starts[:1] if len(starts) else objective.sample(1, objective.region.size, generator)
-    _check_function(potential, objective.embed(first)[0])
+    value = _checked_value(objective.potential, objective.embed(first)[0])
+    if value.is_floating_point():
+        # A potential that calls x.float() is no more exact than float32.
+        objective.eps = max(objective.eps, torch.finfo(value.dtype).eps)
     return objective
 
 
@@ -119,7 +140,7 @@ def _box_and_starts(
     return box, starts.clamp(box[:, 0], box[:, 1])
 
 
-def _check_function(potential: Potential, x: Tensor) -> None:
+def _checked_value(potential: Potential, x: Tensor) -> Tensor:
     with torch.enable_grad():
         try:
             value = potential(x.clone().requires_grad_())
@@ -142,6 +163,7 @@ def _check_function(potential: Potential, x: Tensor) -> None:
             "the potential gave two values at one point. It must not be random: fix its data "
             "and turn off dropout"
         )
+    return again
 
 
 def _never_attached(potential: Potential, x: Tensor) -> bool:

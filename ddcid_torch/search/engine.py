@@ -81,7 +81,7 @@ class Engine:
         return self._ended(over)
 
     def _due(self) -> list[Phase]:
-        """A phase's move costs much the same for few walkers as for many, so a few wait for more."""
+        """A move costs much the same for few walkers as for many, so a few wait for more."""
         sizes = {phase: sum(map(len, groups)) for phase, groups in self._waiting.items()}
         for phase, size in sizes.items():
             self._claims[phase] += size

@@ -17,6 +17,9 @@ _POLISH_STEPS = 100
 # A candidate that Newton's method carries further, in length scales, was not near a point.
 _POLISH_REACH = 0.05
 _SETTLING_STEPS = 24
+# A kink can look smooth along one direction, and a single lucky pass would list it for good.
+_DIRECTIONS = 4
+_TRIAL_NUMBERS = 20_000
 
 
 @dataclass
@@ -178,27 +181,41 @@ def _smoothness(terrain: Terrain, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
     The Hessian's error in predicting a nearby gradient shrinks with the distance if g is smooth,
     and does not at a kink.
     """
-    scales, x, stiffness = terrain.scales, spectrum.x, spectrum.stiffness
+    scales, objective, x, stiffness = (
+        terrain.scales,
+        terrain.objective,
+        spectrum.x,
+        spectrum.stiffness,
+    )
+    count = min(_DIRECTIONS if objective.potential.smooth else 6 * _DIRECTIONS, x.shape[1] ** 2)
     if bool((spectrum.exact.sum(dim=1) == spectrum.size).all()):
-        mix = unit(normal(spectrum.eigenvalues, terrain.generator) * spectrum.exact)
-        direction, image = spectrum.combine(mix), spectrum.combine(mix * spectrum.eigenvalues)
+        weights = spectrum.eigenvalues[:, None].expand(-1, count, -1)
+        mixes = unit(normal(weights, terrain.generator) * spectrum.exact[:, None])
+        directions, images = (
+            (m @ spectrum.modes).transpose(0, 1) for m in (mixes, mixes * weights)
+        )
     else:
-        direction = unit(normal(x, terrain.generator))
-        image = terrain.objective.operator(x)(direction)
+        directions, product = (
+            unit(normal(x.expand(count, -1, -1), terrain.generator)),
+            objective.operator(x),
+        )
+        images = torch.stack([product(direction) for direction in directions])
     near = scales.eps**0.4 * scales.length
-    distances = x.new_tensor([near, -near, 32 * near, -32 * near])[:, None, None]
-    values, gradients = terrain.objective.gradient((x + distances * direction).flatten(0, 1))
-    surprise = gradients.unflatten(0, (4, -1)) - spectrum.gradient - distances * image
-    errors = norm(surprise) / distances[:, :, 0].abs()
+    distances = x.new_tensor([near, -near, 32 * near, -32 * near])[:, None, None, None]
+    trials = x + distances * directions  # (4, count, B, n)
+    parts = trials.flatten(0, 2).split(max(len(x), _TRIAL_NUMBERS // x.shape[1]))
+    values, gradients = (torch.cat(c) for c in zip(*map(objective.gradient, parts), strict=True))
+    surprise = gradients.view_as(trials) - spectrum.gradient - distances * images
+    errors = norm(surprise) / distances[..., 0].abs()
     close, far = errors[:2].amax(dim=0), errors[2:].amax(dim=0)
-    allowed = (1e-6 + terrain.objective.hessian_error) * stiffness
+    allowed = (1e-6 + objective.hessian_error) * stiffness
     allowed = allowed + 4 * scales.gradient_noise(spectrum) / near
     # Part of a potential can leave autograd unnoticed; its values then give it away.
-    ahead, behind = values.unflatten(0, (4, -1))[2:]
-    mismatch = (ahead - behind - 64 * near * dot(spectrum.gradient, direction)).abs()
+    ahead, behind = values.view_as(errors)[2:]
+    mismatch = (ahead - behind - 64 * near * dot(spectrum.gradient, directions)).abs()
     bound = (stiffness + far) * (32 * near) ** 2 + 4 * scales.value_noise(spectrum)
     smooth = ((close <= allowed) | (close <= far / 4)) & (mismatch <= bound)
-    return smooth, close <= stiffness / 2 + allowed
+    return smooth.all(dim=0), (close <= stiffness / 2 + allowed).all(dim=0)
 
 
 def _sharpened(terrain: Terrain, spectrum: Spectrum, firm: Tensor) -> Spectrum:
