@@ -58,7 +58,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="use 200 and 2,000 points")
     sizes = [200, 2000] if parser.parse_args(argv).quick else [10_000, 100_000]
-    batch = max(2, sizes[0] // 50)
+    batch = 200
     rng, process = np.random.default_rng(0), psutil.Process()
     Path("outputs").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir="outputs") as folder, ExitStack() as cleanup:

@@ -1,5 +1,6 @@
 # An exponential fit with flat tails.
 defaults:
   - /schema/problem/classic@_here_
+  - _self_
 
 _target_: ddcid_torch.potentials.Biggs

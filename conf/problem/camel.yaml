@@ -1,5 +1,6 @@
 # The six-hump camel.
 defaults:
   - /schema/problem/classic@_here_
+  - _self_
 
 _target_: ddcid_torch.potentials.Camel

@@ -14,8 +14,9 @@ from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBase
 _MISTAKES = (ValueError, TypeError, OSError, MemoryError, HydraException, OmegaConfBaseException)
 _LIBRARIES = (
     Path(__file__).parents[1],
-    *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib", "scripts")),
+    *(Path(sysconfig.get_path(name)) for name in ("stdlib", "scripts")),
 )
+_PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 
 
 class JobFailed(BaseException):
@@ -89,8 +90,16 @@ def _users_line(error: BaseException) -> str | None:
     where = None
     for frame in traceback.extract_tb(error.__traceback__):
         file = Path(frame.filename)
-        ours = not file.is_absolute() or any(file.is_relative_to(root) for root in _LIBRARIES)
-        if inside_app and not ours:
+        if _is_library(file):
+            inside_app = True
+        elif inside_app:
             where = f"{file}:{frame.lineno}: {frame.line}"
-        inside_app = inside_app or ours
     return where
+
+
+def _is_library(file: Path) -> bool:
+    return (
+        not file.is_absolute()
+        or not _PACKAGE_FOLDERS.isdisjoint(file.parts)
+        or any(file.is_relative_to(root) for root in _LIBRARIES)
+    )

@@ -22,12 +22,15 @@ _LONGEST_NAME = 120
 def register_names(arguments: Arguments) -> None:
     """Define the resolvers that conf/config.yaml names folders with. Jobs get copies of them."""
     here, fixed = Path.cwd(), arguments.fixed_keys()
-    kind = "resumed" if arguments.value("resume") else arguments.value("problem") or "iris"
+    kind = "resumed" if arguments.value("resumed") else arguments.value("problem") or "iris"
     # Runs that start in the same second must not share a folder.
     tag = f"{'sweep' if arguments.multirun else _label(kind)}_{secrets.token_hex(2)}"
 
     def name(*, _root_: DictConfig) -> str:
         swept = [word for word in _root_.hydra.overrides.task if split(word)[0] not in fixed]
+        # A resumed job is named for the run that it continues.
+        parent = f"resumed={Path(_root_.resume or '').name}"
+        swept = [parent if split(word)[0] == "resumed" else word for word in swept]
         return job_name(_root_.hydra.job.num, swept)
 
     OmegaConf.register_new_resolver("run_tag", lambda: tag, replace=True)

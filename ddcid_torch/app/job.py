@@ -82,6 +82,8 @@ def _explore(config: Config, folder: Path, callbacks: Sequence[Callback] = ()) -
     def keep_config(event: Event) -> None:
         if isinstance(event, RunStarted):
             folders.write_config(folder, config, hydra)
+            # For the report and TensorBoard's HParams tab, which then show the keys as typed.
+            event.landscape.settings["problem"] = config["problem"]
 
     with contextlib.chdir(hydra.runtime.cwd):
         starts = problems.read_starts(config["x0"])

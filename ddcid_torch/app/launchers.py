@@ -59,7 +59,8 @@ def _installed(extra: str) -> bool:
 
 def _ray_environment(arguments: Arguments) -> dict[str, str]:
     """No usage reports, and a Ray that is started for this sweep stays on loopback."""
-    environment = {"RAY_USAGE_STATS_ENABLED": "0"}
+    # Ray would take jobs' closing lines, which differ only in numbers, for repeats.
+    environment = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_DEDUP_LOGS": "0"}
     address = arguments.value("hydra.launcher.ray.init.address") or os.environ.get("RAY_ADDRESS")
     if address in (None, "local"):
         # Despite its name, this holds on Linux too.

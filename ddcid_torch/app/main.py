@@ -43,8 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _launch(arguments: Arguments) -> None:
     schema.register()
-    folders.register_names(arguments)
     resume.prepare(arguments)
+    folders.register_names(arguments)
     app = hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(job.run)
     # Hydra reads sys.argv, and hands its errors on only when this variable is set.
     typed = sys.argv

@@ -15,8 +15,10 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, ClassVar
 
+from hydra.errors import HydraException
 from hydra.experimental.callback import Callback as HydraCallback
 from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from ddcid_torch.app import folders
 from ddcid_torch.app.arguments import split
@@ -58,20 +60,23 @@ def is_supervisor() -> bool:
 def supervise(app: Callable[[], object]) -> None:
     """Call the Hydra app and, if it ran a sweep, sum that up."""
     handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+    breakdown = None
     try:
         app()
-    except Exception:
-        # A launcher may take Ctrl-C for the failure of its jobs.
-        if Supervisor.folder is None or not (Supervisor.folder / _STOP_NAME).exists():
-            _remove_if_unused(Supervisor.folder)
+    except Exception as error:
+        if Supervisor.folder is None:
             raise
+        _remove_if_unused(Supervisor.folder)
+        if isinstance(error, HydraException | OmegaConfBaseException):
+            raise
+        breakdown = error
     finally:
         folder, Supervisor.folder = Supervisor.folder, None
         if folder is not None:
             for number, handler in handlers.items():
                 signal.signal(number, handler)
     if folder is not None:
-        _conclude(folder)
+        _conclude(folder, breakdown)
 
 
 def run_job(sweep: Path, folder: Path, job: Callable[[Callback], Landscape]) -> Landscape | None:
@@ -115,9 +120,9 @@ def report(sweep: Path) -> None:
     print(f"Report: {write_sweep_report(runs, sweep, failed)}")
 
 
-def _remove_if_unused(sweep: Path | None) -> None:
+def _remove_if_unused(sweep: Path) -> None:
     """Hydra makes the folder before it finds a misspelt key."""
-    if sweep is not None and list(sweep.glob("*")) == [sweep / "multirun.yaml"]:
+    if list(sweep.glob("*")) == [sweep / "multirun.yaml"]:
         (sweep / "multirun.yaml").unlink()
         sweep.rmdir()
 
@@ -144,14 +149,19 @@ def _stop_with(sweep: Path) -> Callback:
     return look
 
 
-def _conclude(folder: Path) -> None:
+def _conclude(folder: Path, breakdown: Exception | None) -> None:
+    """`breakdown` is the launcher's own error, as when a job's process was killed."""
     shown = folders.shown(folder)
     if any(folder.glob(f"*/{STORE_NAME}")):
         print(f"\nFolder: {shown}")
         report(shown)
         print(f"TensorBoard: tensorboard --logdir {shlex.quote(str(shown))}")
+    # First, because a launcher may take Ctrl-C for the failure of its jobs.
     if (folder / _STOP_NAME).exists():
         raise KeyboardInterrupt("the sweep was interrupted; its jobs have kept what they found")
+    if breakdown is not None:
+        reason = str(breakdown).strip().partition("\n")[0]
+        raise ValueError(f"the sweep stopped: {type(breakdown).__name__}: {reason}") from breakdown
     if failed := _failed_jobs(shown):
         files = "".join(f"\n  {job / _ERROR_NAME}" for job in failed)
         raise ValueError(f"{wording.counted(len(failed), 'job')} failed; see{files}")

@@ -2,7 +2,6 @@ import shutil
 import sys
 from pathlib import Path
 
-import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ddcid_torch as dd
@@ -35,9 +34,7 @@ def test_resume_needs_nothing_else_and_continues_the_curves(ddcid):
 
 
 def test_keys_change_on_resume_and_stay_typed(ddcid):
-    ddcid(
-        "problem=morse problem.atoms=4 budget.max_attempts=2 logging=minimal output_dir=a"
-    )
+    ddcid("problem=morse problem.atoms=4 budget.max_attempts=2 logging=minimal output_dir=a")
     before = Path("a/landscape.sqlite").read_bytes()
     ddcid("resume=a budget.max_attempts=3 output_dir=b")
     assert dd.Landscape.load("b").stats.attempts == 5
@@ -82,10 +79,10 @@ def test_a_run_made_from_python(ddcid):
     assert dd.Landscape.load("own").stats.attempts == 6
 
 
-@pytest.mark.parametrize("command", ["resume=run", "report run", "merge run -o all"])
-def test_a_truncated_store_is_named_and_left_alone(ddcid, command):
+def test_a_truncated_store_is_named_and_left_alone(ddcid):
     ddcid("problem=camel budget.max_attempts=2 logging=minimal output_dir=run")
     file = Path("run/landscape.sqlite")
     file.write_bytes(cut := file.read_bytes()[:-100])
-    assert "landscape.sqlite is truncated" in ddcid(command, code=1).err
+    for command in ("resume=run", "report run", "merge run -o all"):
+        assert "landscape.sqlite is truncated" in ddcid(command, code=1).err
     assert file.read_bytes() == cut

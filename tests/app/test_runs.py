@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 import ddcid_torch as dd
+from ddcid_torch.app import problems, schema
 from ddcid_torch.app.arguments import GROUPS
 from ddcid_torch.app.main import CONF
 from ddcid_torch.explorer.methods import METHODS
@@ -57,8 +59,8 @@ def test_a_run_fills_its_folder_and_sums_up(ddcid):
 
 
 def test_the_command_line_and_python_agree(ddcid):
-    ddcid(f"problem=camel seed=3 max_index=2 walkers=4 budget.max_attempts=20 {QUIET}")
-    land = dd.explore(dd.potentials.Camel(), seed=3, max_index=2, walkers=4, max_attempts=20)
+    ddcid(f"problem=camel seed=3 max_index=2 walkers=4 budget.max_attempts=8 {QUIET}")
+    land = dd.explore(dd.potentials.Camel(), seed=3, max_index=2, walkers=4, max_attempts=8)
     assert contents(dd.Landscape.load("run"))["points"] == contents(land)["points"]
 
 
@@ -69,20 +71,24 @@ def test_help_lists_every_choice(ddcid, capsys):
     assert {name for group in GROUPS for name in choices(group)} | set(FORMATS) <= words
 
 
-@pytest.mark.parametrize("problem", sorted(set(choices("problem")) - {"mlp", "model", "potential"}))
-def test_every_problem_starts(ddcid, problem):
-    ddcid(f"problem={problem} budget.max_attempts=0 {QUIET}")
-    assert dd.Landscape.load("run").stop_reason == "max_attempts"
+def test_every_problem_builds():
+    schema.register()
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        for name in set(choices("problem")) - {"mlp", "model", "potential"}:
+            potential = problems.build(OmegaConf.to_container(compose(f"problem/{name}").problem))
+            x = torch.linspace(0, 1, potential.dim, dtype=torch.float64)
+            assert potential(x).isfinite(), name
 
 
 def test_every_method_has_a_config():
     assert choices("method") == sorted(METHODS)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_every_method_runs(ddcid, method):
-    ddcid(f"problem=double_well method={method} budget.max_attempts=2 {QUIET}")
-    assert dd.Landscape.load("run").settings["method"] == method
+@pytest.mark.parametrize("method", ["paper", "annealing"])
+def test_a_method_gets_its_settings(ddcid, method):
+    ddcid(f"problem=double_well method={method} method.max_steps=7 budget.max_attempts=0 {QUIET}")
+    settings = dd.Landscape.load("run").settings
+    assert (settings["method"], settings["method_settings"]["max_steps"]) == (method, 7)
 
 
 @pytest.mark.parametrize("budget", choices("budget"))

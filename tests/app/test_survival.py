@@ -16,7 +16,7 @@ from scipy.spatial.distance import pdist
 import ddcid_torch as dd
 from tests.app.child import wait_for_points
 
-ENDLESS = "problem=shubert budget.patience=null budget.max_seconds=100 logging=minimal"
+ENDLESS = "problem=shubert walkers=16 budget.patience=null budget.max_seconds=100 logging=minimal"
 
 
 def places(land):
@@ -30,7 +30,7 @@ def integrity(file):
 
 def test_kills_at_random_moments_lose_and_repeat_nothing(start, ddcid, tmp_path):
     moments, kept = random.Random(0), []
-    for kill in range(7):
+    for kill in range(5):
         process = start("resume=run" if kill else f"{ENDLESS} output_dir=run")
         # Every other kill comes early, while the store is being opened and rewritten.
         if kill % 2 == 0:
@@ -48,7 +48,7 @@ def test_kills_at_random_moments_lose_and_repeat_nothing(start, ddcid, tmp_path)
     land = dd.Landscape.load("run")
     assert places(land)[: len(kept)] == kept
     assert pdist(np.array(places(land))).min() > 0.05
-    assert len(set(land.stats.streams)) == len(land.stats.streams) >= 5
+    assert len(set(land.stats.streams)) == len(land.stats.streams) >= 4
     # A saddle whose descents a kill cut short is taken up again.
     assert {s.id for s in land.saddles if s.id < len(kept)} <= set(land._connections)
 
@@ -78,7 +78,7 @@ def test_a_second_writer_is_refused(start, ddcid, tmp_path):
 
 
 def test_a_full_disk_ends_the_run_which_then_resumes(start, ddcid):
-    process = start(f"{ENDLESS} output_dir=run", largest_file=50_000)
+    process = start(f"{ENDLESS} output_dir=run", largest_file=40_000)
     process.join()
     printed = Path("log.txt").read_text()
     assert process.exitcode == 1

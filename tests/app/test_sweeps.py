@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 from hydra.experimental.callback import Callback
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
 
 import ddcid_torch as dd
 from tests.landscape.handmade import contents
@@ -25,6 +27,16 @@ def results(sweep):
     return {name: (facts["points"], facts["connections"]) for name, facts in found.items()}
 
 
+def places(land):
+    return {tuple(point.x.round(decimals=2).tolist()) for point in land.points}
+
+
+def settings_row(job):
+    log = EventAccumulator(str(job / "tensorboard")).Reload()
+    content = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    return metadata.parse_session_start_info_plugin_data(content).hparams
+
+
 class Returned(Callback):
     def on_job_end(self, config, job_return, **kwargs):
         Path(config.hydra.runtime.output_dir, "returned").write_text(repr(job_return.return_value))
@@ -32,12 +44,16 @@ class Returned(Callback):
 
 def test_a_sweep_names_its_jobs_returns_their_best_and_reports(ddcid):
     spy = f"+hydra.callbacks.spy._target_={__name__}.Returned"
-    printed = ddcid(f"{GRID} logging=minimal output_dir=sweep {spy}").out
+    line = "-m problem=xor problem.hidden=[2],[3] seed=4 budget.max_attempts=2 logging.report=false"
+    printed = ddcid(f"{line} output_dir=sweep {spy}").out
     assert "tensorboard --logdir sweep" in printed
     found = jobs("sweep")
-    assert list(found) == NAMES
+    assert list(found) == ["00_hidden-2", "01_hidden-3"]
     for name, land in found.items():
         assert float(Path("sweep", name, "returned").read_text()) == land.best.value
+    hparams = [settings_row(Path("sweep", name)) for name in found]
+    assert [row["seed"].number_value for row in hparams] == [4, 4]
+    assert [row["problem.hidden"].string_value for row in hparams] == ["[2]", "[3]"]
     with open("sweep/sweep.csv") as file:
         rows = [(r["job"], r["problem.hidden"], int(r["minima"])) for r in csv.DictReader(file)]
     assert rows == [(name, f"[{name[10]}]", land.count(0)) for name, land in found.items()]
@@ -56,17 +72,20 @@ def test_a_failed_job_leaves_the_others_whole(ddcid):
 def test_sweep_merge_sweep_explores_one_landscape(ddcid, monkeypatch):
     monkeypatch.setattr("ddcid_torch.app.commands._write_report", lambda *_: None)
     monkeypatch.setattr("ddcid_torch.app.sweeps.report", lambda _: None)
-    ddcid("-m problem=shubert seed=0,1 budget.max_attempts=4 logging=minimal output_dir=one")
+    small = "budget.max_attempts=20 walkers=20 logging=minimal"
+    ddcid(f"-m problem=shubert seed=0,1 {small} output_dir=one")
     ddcid("merge one -o all")
     first = dd.Landscape.load("all")
     ddcid("-m resume=all seed=0,1 output_dir=two")
     ddcid("merge all two -o all")
     second = dd.Landscape.load("all")
-    assert second.count() > max(land.count() for land in jobs("two").values()) > first.count()
-    assert (second.stats.attempts, len(second.stats.streams)) == (16, 4)
+    assert places(first) < places(second) == set().union(*map(places, jobs("two").values()))
+    assert second.count() == len(places(second))
+    assert (second.stats.attempts, len(second.stats.streams)) == (80, 4)
     assert "ddcid -m resume=two" in ddcid("resume=two", code=1).err
-    ddcid("-m resume=two output_dir=three")
-    assert [land.stats.attempts for land in jobs("three").values()] == [16, 16]
+    ddcid("-m resume=two budget.max_attempts=0 output_dir=three")
+    attempts = {name: land.stats.attempts for name, land in jobs("three").items()}
+    assert attempts == {"00_resumed-00_seed-0": 60, "01_resumed-01_seed-1": 60}
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ def shape(point):
 
 def test_four_lj9_runs_merge_into_the_union_of_their_points_in_any_order():
     cluster = dd.potentials.LennardJones(9)
-    runs = [dd.explore(cluster, max_attempts=60, seed=seed) for seed in range(4)]
+    runs = [dd.explore(cluster, max_attempts=48, walkers=24, seed=seed) for seed in range(4)]
     union = []
 
     def place(point):

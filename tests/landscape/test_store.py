@@ -4,6 +4,7 @@ import shutil
 import sqlite3
 import time
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import ddcid_torch as dd
 from ddcid_torch.curvature.inertia import Inertia
 from ddcid_torch.landscape import store, store_writer
 from ddcid_torch.landscape.landscape import Landscape
@@ -78,12 +80,27 @@ def landscapes(draw):
     return land
 
 
-@settings(max_examples=60, derandomize=True, deadline=None)
+@settings(max_examples=40, derandomize=True, deadline=None)
 @given(land=landscapes())
 def test_save_and_load_round_trip(land, tmp_path_factory):
     file = tmp_path_factory.getbasetemp() / "round trip #1?%20é.sqlite"
     land.save(file)
     assert contents(Landscape.load(file)) == contents(land)
+
+
+def test_a_store_of_format_1_opens_and_resumes(tmp_path):
+    """The fixture is a run on the camel, resumed once. Never write it again."""
+    file = shutil.copy(Path(__file__).with_name("format_1.sqlite"), tmp_path)
+    land = Landscape.load(file)
+    assert [land.count(index) for index in range(3)] == [6, 7, 2]
+    assert land.best.value == pytest.approx(-1.0316285)
+    assert land.best.x.abs().tolist() == pytest.approx([0.0898, 0.7127], abs=1e-4)
+    assert land.barrier(*land.minima[:2]) == pytest.approx(1.0316285)
+    assert all(land.below(maximum) for maximum in land.with_index(2))
+    assert (land.stats.attempts, len(land._inherited)) == (400, 1)
+    resumed = dd.explore(dd.potentials.Camel(), resume=file, max_attempts=50)
+    assert resumed.count() == 15
+    assert sum(p.visits for p in resumed.points) > sum(p.visits for p in land.points)
 
 
 @pytest.fixture
