@@ -21,10 +21,10 @@ STEPSIZE, TEMPERATURE = 0.4, 0.8
 PATIENCE, LJ38_PATIENCE = 30, 60
 
 
-def potential_of(cluster):
+def potential_of(cluster, pinned=False):
     if cluster.rho is None:
-        return dd.potentials.LennardJones(cluster.atoms)
-    return dd.potentials.Morse(cluster.atoms, cluster.rho)
+        return dd.potentials.LennardJones(cluster.atoms, pinned=pinned)
+    return dd.potentials.Morse(cluster.atoms, cluster.rho, pinned=pinned)
 
 
 def start_of(cluster, seed):
