@@ -12,12 +12,15 @@ from ddcid_torch.search.walkers import Terrain
 
 _DIRECTIONS = 8
 _TRACERS = 8
+_INWARD_STEPS = 16
+# A net's units and outputs can saturate beyond this many length scales from the centre.
+_ORDINARY_REACH = 8
 
 
 def objection(terrain: Terrain, point: Spectrum, zero: Tensor, index: int) -> Failure | None:
     """Why one verified point with the `(m,)` mask of zero modes must still not be listed."""
     null = point.modes[0, zero]
-    if _on_plateau(terrain, point, null):
+    if _saturated(terrain, point, zero[None]) or _on_plateau(terrain, point, null):
         return Failure.FLAT
     if index == 0 and _falls_away(terrain, point, null):
         return Failure.INFLECTION
@@ -61,6 +64,54 @@ def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
     level = scales.eps**0.6 * point.stiffness
     one_sided = (strongest.amin(dim=1) <= level) & (strongest.amax(dim=1) > 100 * level)
     return objective.potential.smooth and bool(one_sided.any())
+
+
+def _saturated(terrain: Terrain, point: Spectrum, zero: Tensor) -> bool:
+    """Whether a net is flat here only because its units or outputs have saturated."""
+    objective, scales = terrain.objective, terrain.scales
+    inward = objective.region.centre - point.x
+    ways = torch.cat([point.combine(point.along(inward) * zero), normal(inward, terrain.generator)])
+    nearby = torch.cat([point.x, point.x + scales.arrival * unit(ways)])
+    outputs = objective.potential.manifold_fingerprint(objective.embed(nearby))
+    if outputs is None:
+        return False
+    along, across = norm(outputs[1:] - outputs[0])
+    outputs_move = bool(along > 1e-2 * across)
+    if point.exact.sum() < objective.dim:  # A walk needs every zero mode.
+        return outputs_move and bool(norm(inward) > _ORDINARY_REACH * scales.length)
+    # Kinks give true flat regions edges too, but the outputs are constant all over those.
+    return (objective.potential.smooth or outputs_move) and _has_edge(terrain, point, zero)
+
+
+def _has_edge(terrain: Terrain, point: Spectrum, zero: Tensor) -> bool:
+    """Whether a walk along the zero modes, towards the centre, is cut short.
+
+    The critical set of an analytic function has no edge, so the walk ends where the set is square
+    to the way in. A plateau has one, where its slope outgrows rounding.
+    """
+    scales, centre = terrain.scales, terrain.objective.region.centre
+    share, nullity, index = 1.0, zero.sum(), ((point.eigenvalues < 0) & ~zero).sum()
+    for _ in range(_INWARD_STEPS):
+        move = point.combine(point.along(centre - point.x) * zero)
+        distance = norm(centre - point.x)
+        if norm(move) <= 0.05 * (distance + scales.length):
+            return False
+        there = polish(terrain, point.x + share * move, share * norm(move) / 4)
+        ahead, noise = there.spectra, 100 * scales.value_noise(point)
+        if ahead is None and there.converged:
+            ahead = terrain.curvature.spectrum(there.x)
+        if ahead is None or not there.converged or (ahead.value - point.value).abs() > noise:
+            if share < 0.02:
+                return True
+            share /= 4
+        elif norm(centre - there.x) >= distance:
+            share /= 2
+        else:
+            point, zero, share = ahead, zero_modes(terrain, ahead), min(1.0, 2 * share)
+            # Saturation had shrunk a negative eigenvalue to nothing.
+            if zero.sum() < nullity and ((point.eigenvalues < 0) & ~zero).sum() > index:
+                return True
+    return bool(norm(centre - point.x) > _ORDINARY_REACH * scales.length)
 
 
 def _falls_away(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
@@ -133,4 +184,5 @@ def _level_between(terrain: Terrain, a: Tensor, b: Tensor) -> Tensor:
     pull = norm(gradients).unflatten(0, (len(shares), -1)).amax(dim=0)
     across = unit(normal(a, terrain.generator)) * scales.length / 10
     stiffness = dot(terrain.objective.gradient(a + across)[1], across).abs() / dot(across, across)
-    return (pull <= scales.acceptance * stiffness) | (norm(gap) <= scales.resolution)
+    level: Tensor = pull <= scales.acceptance * stiffness
+    return level | (norm(gap) <= scales.resolution)
