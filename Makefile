@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 .PHONY: run test test-slow lint
 
 run: $(VENV)/.installed
-	$(BIN)/ddcid $(ARGS)
+	$(BIN)/ddcid $(or $(ARGS),budget.max_seconds=60)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest $(ARGS)

@@ -79,6 +79,9 @@ def _known_flag(word: str) -> str:
 def _parsable(word: str) -> str:
     """Quote a value that Hydra's grammar refuses, such as a file name with an accent."""
     key, _, value = word.partition("=")
+    # Messages from `explore` speak of Python's None.
+    if key.startswith("budget.") and value.lower() == "none":
+        return f"{key}=null"
     try:
         (override,) = OverridesParser.create().parse_overrides([word])
     except OverrideParseException as error:

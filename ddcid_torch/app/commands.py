@@ -1,14 +1,18 @@
 """The subcommands, which work on finished runs: `report`, `merge` and `export`."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import torch
 
+from ddcid_torch import explore
 from ddcid_torch.app import folders, problems, sweeps
+from ddcid_torch.app.errors import explain
 from ddcid_torch.landscape import formats, store
 from ddcid_torch.landscape.formats.files import replacing
 from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.merge import FLAT_NOTE
 from ddcid_torch.landscape.merge import merge as merge_landscapes
 from ddcid_torch.potentials.base import Potential
 from ddcid_torch.potentials.nets import ModelLoss
@@ -44,6 +48,11 @@ def merge(paths: list[Path], output: Path) -> None:
     runs = list({store.store_file(run).resolve(): run for run in found}.values())
     merged = merge_landscapes(runs)
     config = next(filter(None, map(folders.read_config, runs)), None)
+    if FLAT_NOTE in merged.notes and config is not None:
+        try:
+            merged = _merge_with_potential(runs, merged, config)
+        except Exception as error:
+            print(f"ddcid: flat points were not compared: {explain(error)}", file=sys.stderr)
     with run_folder.claim(output, merged):
         store.replace(merged, output / store.STORE_NAME)
         if config is not None:
@@ -69,6 +78,21 @@ def export(path: Path, format: str, output: Path | None, point: int | None) -> N
         print(
             formats.export(landscape, format, _spared(output or folder / formats.FORMATS[format]))
         )
+
+
+def _merge_with_potential(runs: list[Path], merged: Landscape, config: folders.Config) -> Landscape:
+    """Only the potential can tell whether two flat points lie on one manifold."""
+    parts = [Landscape.load(run) for run in runs]
+    with problems.working_in(config["workdir"]):
+        # A run of no length sets up the test that runs use.
+        idle = explore(
+            problems.build(config["problem"]),
+            resume=merged,
+            max_seconds=0,
+            dtype=getattr(torch, merged.problem.dtype),
+        )
+        parts[0]._same_manifold = idle._same_manifold
+        return merge_landscapes(parts)
 
 
 def _export_weights(

@@ -104,7 +104,7 @@ def _read(run: Path, name: str) -> Any:
         return None
     try:
         return OmegaConf.to_container(OmegaConf.load(file))
-    except YAMLError as error:
+    except (YAMLError, UnicodeDecodeError) as error:
         raise ValueError(f"{file} is damaged: {' '.join(str(error).split())}") from None
 
 

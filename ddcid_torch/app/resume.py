@@ -76,6 +76,8 @@ def _store(name: str, run: Path, config: Config, arguments: Arguments) -> None:
     for group in GROUPS:
         if (saved := node.pop(group, None)) is None:
             continue
+        if group == "method" and saved.get("name") not in METHODS:
+            raise ValueError(f"the config of {run} has an unknown method.name: {saved.get('name')}")
         if group != "problem":
             base = f"method/{saved['name']}" if group == "method" else group
             saved = {"defaults": [f"/schema/{base}@_here_", "_self_"], **saved}

@@ -22,7 +22,7 @@ __all__ = ["merge"]
 # How far a potential's value may differ between machines and thread counts, as a share of it.
 _SIGNATURE_TOLERANCE = {"float64": 1e-9, "float32": 1e-4}
 
-_FLAT_NOTE = (
+FLAT_NOTE = (
     "Some flat points have the same value and index. They may lie on one manifold, which a merge "
     "of saved landscapes cannot test, so they are listed apart."
 )
@@ -69,7 +69,7 @@ def merge(landscapes: Iterable[Landscape | str | os.PathLike[str]]) -> Landscape
     # These are ids, which a merge changes.
     merged.settings.pop("ends", None)
     if merged._same_manifold is None and len(parts) > 1 and _has_level_flats(merged):
-        merged.notes.append(_FLAT_NOTE)
+        merged.notes.append(FLAT_NOTE)
     return merged
 
 

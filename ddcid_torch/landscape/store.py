@@ -9,7 +9,7 @@ import os
 import sqlite3
 import uuid
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -67,6 +67,10 @@ def writer_lock(file: Path) -> Iterator[None]:
     try:
         yield
     finally:
+        # A run that was refused before it began leaves nothing behind.
+        if not file.exists():
+            with suppress(OSError):
+                _lock_file(file).unlink()
         lock.release()
 
 

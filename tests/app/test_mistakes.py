@@ -21,7 +21,7 @@ MISTAKES = {
     "method.max_stps=3": "unknown key method.max_stps; did you mean max_steps?",
     "method.max_steps=-1": "max_steps must be positive, not -1",
     "problem=camel budget.max_attempts=-1": "max_attempts",
-    "problem=camel goal=mapp": "goal",
+    "problem=camel curvature=lancos": "curvature",
     "problem=camel dtype=half": "unknown dtype half",
     "problem=camel bounds=[[1,0],[0,1]]": "reversed",
     "problem=camel x0=net.pt": "problem.checkpoint",

@@ -93,7 +93,8 @@ def test_a_method_gets_its_settings(ddcid, method):
 
 @pytest.mark.parametrize("budget", choices("budget"))
 def test_budgets_are_typed(ddcid, budget):
-    printed = ddcid(f"budget={budget} budget.target=3 --cfg job").out
+    printed = ddcid(f"budget={budget} budget.target=3 budget.patience=None --cfg job").out
+    assert OmegaConf.create(printed).budget.patience is None
     assert repr(OmegaConf.create(printed).budget.target) == "3.0"
 
 

@@ -88,6 +88,20 @@ def test_sweep_merge_sweep_explores_one_landscape(ddcid, monkeypatch):
     assert attempts == {"00_resumed-00_seed-0": 60, "01_resumed-01_seed-1": 60}
 
 
+def test_a_flat_manifold_is_merged_into_one_point(ddcid, monkeypatch):
+    monkeypatch.setattr("ddcid_torch.app.commands._write_report", lambda *_: None)
+    Path("mine.py").write_text("def ring(x):\n    return (x @ x - 1) ** 2\n")
+    line = "problem._target_=mine.ring budget.max_points=1 walkers=1 logging=minimal"
+    ddcid(f"{line} x0=[2,0] output_dir=a")
+    ddcid(f"{line} x0=[-1,2] output_dir=b")
+    apart = dd.merge(["a", "b"])
+    assert apart.count() == 2
+    ddcid("merge a b -o all")
+    live = dd.explore(sys.modules["mine"].ring, resume=apart, max_seconds=0)
+    for land in (dd.Landscape.load("all"), dd.merge([live])):
+        assert (land.count(), land.best.visits, land.notes) == (1, 2, [])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local", "ray"])
 def test_a_launcher_gives_the_results_of_the_serial_sweep(ddcid, launcher):
