@@ -1,12 +1,15 @@
 """Share out attempts among moves, by what each has lately yielded for its cost."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from numpy.typing import NDArray
 
 # This share of the effort is spread evenly, as the last points need moves that rarely pay.
 _EVEN_SHARE = 0.2
 # The rest goes in proportion to this power of a move's yield for its cost.
 _GREED = 3
+# When no move yields this much for each try, their differences are noise, and count for less.
+_TELLING_YIELD = 0.02
 # The record of a move halves in weight after this many of its own tries.
 _HALF_LIFE = 100
 # A move is presumed average until it has been tried about this often.
@@ -18,13 +21,15 @@ class Bandit:
         self._random, self._learns = random, learns
         self._rewards, self._costs, self._tries = ([0.0] * arms for _ in range(3))
 
-    def draw(self, count: int, allowed: NDArray[np.bool_] | None = None) -> list[int]:
-        weights = np.ones(len(self._tries)) if allowed is None else allowed.astype(float)
+    def draw(self, count: int, priors: Sequence[float] | None = None) -> list[int]:
+        """`priors` weigh the moves before anything is learnt; zero rules one out."""
+        weights = np.ones(len(self._tries)) if priors is None else np.array(priors, dtype=float)
         rewards, costs, tries = records = np.array([self._rewards, self._costs, self._tries])
         if self._learns and rewards.any():
             rewards, costs, tries = records + _PRIOR_TRIES * records.sum(1)[:, None] / tries.sum()
             rates = weights * (rewards / costs / (rewards / costs).max()) ** _GREED
-            effort = _EVEN_SHARE * weights / weights.sum() + (1 - _EVEN_SHARE) * rates / rates.sum()
+            trust = (1 - _EVEN_SHARE) * min(1.0, (rewards / tries).max() / _TELLING_YIELD)
+            effort = (1 - trust) * weights / weights.sum() + trust * rates / rates.sum()
             weights = effort * tries / costs
         ladder = weights.cumsum()
         arms: list[int] = ladder.searchsorted(self._random.random(count) * ladder[-1]).tolist()

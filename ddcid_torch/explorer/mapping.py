@@ -34,6 +34,13 @@ class Route(NamedTuple):
     between: bool = False
     """Whether to start part of the way to a neighbouring minimum, and not with a kick."""
 
+    @property
+    def prior(self) -> float:
+        """Every saddle lies above a point of lower index, so climbs are the surest way to it."""
+        if not self.target or self.between or self.source == self.target:
+            return 1
+        return 3 if self.source is None else 5
+
 
 class Plan(NamedTuple):
     route: int
@@ -50,6 +57,8 @@ class Mapping(Strategy):
         self._routes = _routes(self._highest)
         colours = list(Colour) if method.colours else [Colour.WHITE]
         self._kicks = list(itertools.product(colours, _REACHES))
+        # A single mode has the most distinct directions to get through.
+        self._kick_priors = [1 + (colour is Colour.ONE_MODE) for colour, _ in self._kicks]
         self._by_route = Bandit(len(self._routes), self.random, method.learn)
         self._by_kick = [Bandit(len(self._kicks), self.random, method.learn) for _ in self._routes]
         self._learns = method.learn
@@ -70,8 +79,8 @@ class Mapping(Strategy):
         self.explore(max(0, min(room, count - len(first))))
 
     def explore(self, count: int) -> None:
-        allowed = np.array([self.allows(route) for route in self._routes])
-        routes = np.bincount(self._by_route.draw(count, allowed), minlength=len(allowed))
+        priors = [route.prior * self.allows(route) for route in self._routes]
+        routes = np.bincount(self._by_route.draw(count, priors), minlength=len(priors))
         fresh, escapes = [], []
         for number in np.flatnonzero(routes).tolist():
             route, share = self._routes[number], int(routes[number])
@@ -81,7 +90,7 @@ class Mapping(Strategy):
             if route.between:
                 self._start_between([Plan(number, None)] * share)
                 continue
-            kicks = self._by_kick[number].draw(share)
+            kicks = self._by_kick[number].draw(share, self._kick_priors)
             for origin, kick in zip(self.origins(route.source, share), kicks, strict=True):
                 escapes.append(Ticket(origin, Plan(number, kick), route.target))
         if fresh:
@@ -111,7 +120,9 @@ class Mapping(Strategy):
         if not isinstance(ticket.plan, Plan):
             return
         # Reaching a point that few searches reach is evidence of a move that finds new ones.
-        rarity = point.visits**-1.5 if point and point.index <= self._highest else 0.0
+        rarity = 0.0
+        if point and point is not ticket.origin and point.index <= self._highest:
+            rarity = point.visits**-1.5
         cost = 5 + ticket.diffusive_steps + ticket.local_steps * (0.3 if ticket.index == 0 else 1)
         self._by_route.reward(ticket.plan.route, rarity, cost)
         if ticket.origin is not None and ticket.plan.kick is not None:
@@ -150,4 +161,6 @@ def _routes(highest: int) -> list[Route]:
     routes = [Route(None, 0), Route(0, 0)]
     for index in range(1, highest + 1):
         routes += [Route(None, index), Route(index - 1, index), Route(index, index)]
-    return [*routes, Route(None, None), Route(0, 1, between=True)] if highest else routes
+    if highest:
+        routes += [Route(None, None), Route(0, None), Route(1, None), Route(0, 1, between=True)]
+    return routes

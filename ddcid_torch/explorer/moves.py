@@ -23,6 +23,8 @@ class Moves:
         self.newton = ImpatientNewton(terrain, shorter)
         self.climb = (Climb if method.climb else Newton)(terrain, shorter)
         self._diffusion = Diffusion(terrain, method.diffusion_steps, then=self.climb)
+        # Newton's method keeps whatever symmetry the kick left, which a climb would break.
+        self._to_any_index = Diffusion(terrain, method.diffusion_steps, then=self.newton)
 
     def search(self, tickets: Sequence[Ticket], x: Tensor) -> None:
         """From `(B, n)` points straight to the index that each ticket seeks."""
@@ -48,18 +50,23 @@ class Moves:
         )
         reach = terrain.scales.length * expedition.tensor(reaches)
         # A hop to another minimum needs no change of inertia, only a landing place.
-        if hops := [row for row, ticket in enumerate(tickets) if not ticket.index]:
+        if hops := [row for row, ticket in enumerate(tickets) if ticket.index == 0]:
             landings = probe.x + 3 * reach[:, None] * heading
             self.search([tickets[row] for row in hops], landings[hops])
-        if rows := [row for row, ticket in enumerate(tickets) if ticket.index]:
-            probe, heading = probe[rows], heading[rows]
-            walkers = terrain.walkers([tickets[row] for row in rows], probe.x, near=probe)
+        for phase, any_index in ((self._diffusion, False), (self._to_any_index, True)):
+            rows = [
+                r for r, t in enumerate(tickets) if t.index != 0 and (t.index is None) == any_index
+            ]
+            if not rows:
+                continue
+            own = probe[rows]
+            walkers = terrain.walkers([tickets[row] for row in rows], own.x, near=own)
             least = expedition.tensor(expedition.random.integers(1, 4, len(rows)), torch.long)
             walkers.radius = reach[rows] / least
-            walkers.step = walkers.radius[:, None] * heading
-            walkers.index = self._indices(walkers.tickets)
-            walkers.memory = {"heading": heading, "least": least}
-            expedition.engine.launch(self._diffusion, walkers)
+            walkers.step = walkers.radius[:, None] * heading[rows]
+            walkers.index = self._indices(walkers.tickets).clamp(min=1)
+            walkers.memory = {"heading": heading[rows], "least": least}
+            expedition.engine.launch(phase, walkers)
 
     def _indices(self, tickets: Sequence[Ticket]) -> Tensor:
         return self._expedition.tensor([ticket.index or 0 for ticket in tickets], torch.long)

@@ -56,6 +56,10 @@ class Recorder:
                 outcomes[row] = outcomes[row]._replace(failure=failure)
             if certificate is not None:
                 self._admit(outcomes, [r for r in unknown if not outcomes[r].failure], certificate)
+        for outcome in outcomes:
+            # Falling back to where it began says nothing of how easy a point is to find.
+            if outcome.point and not outcome.new and outcome.point is not outcome.ticket.origin:
+                self.landscape._visit(outcome.point)
         return [o for o in outcomes if o.point or o.failure or not o.ticket.verify]
 
     def _recognise(self, outcomes: list[Outcome], rows: list[int], x: Tensor) -> list[int]:
@@ -68,7 +72,6 @@ class Recorder:
             # The index can change along a flat manifold, which its fingerprint does not show.
             known = [point for point in near if not point.identity.flat]
             if len(known) == 1 and outcome.ticket.index in (known[0].index, None):
-                self.landscape._visit(known[0])
                 outcomes[row] = outcome._replace(point=known[0])
             else:
                 unknown.append(row)
@@ -97,7 +100,6 @@ class Recorder:
         landscape, objective = self.landscape, self.terrain.objective
         twin = landscape._lookup.twin(point, self._manifolds.same)
         if twin is not None:
-            landscape._visit(twin)
             return twin
         if point.identity.flat:
             objection = self._manifolds.objection(point, certificate.select([row]))

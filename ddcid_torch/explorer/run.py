@@ -37,7 +37,7 @@ from ddcid_torch.search.engine import Engine
 from ddcid_torch.search.walkers import Terrain
 
 # The shortest drought that `patience="auto"` waits for: this many attempts for each walker.
-_DROUGHT_PER_WALKER = 8
+_DROUGHT_PER_WALKER = 12
 _SHORTEST_DROUGHT = 200
 
 

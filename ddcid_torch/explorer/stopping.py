@@ -3,6 +3,8 @@
 import math
 import time
 
+import networkx as nx
+
 from ddcid_torch.explorer.options import Options
 from ddcid_torch.landscape.landscape import Landscape
 from ddcid_torch.landscape.points import CriticalPoint
@@ -80,4 +82,8 @@ class Stopping:
         self._next_estimate = attempts + drought // 20
         coverage = self._landscape.coverage
         sought = (coverage.minima, coverage.saddles)[: 1 + self._options.max_index]
+        graph = self._landscape.to_networkx()
+        # A map in several pieces is usually missing the passes between them.
+        if self._landscape._connections and nx.number_connected_components(graph) > 1:
+            return False
         return all(estimate.fraction >= 1 - _UNSEEN_SHARE for estimate in sought)

@@ -29,8 +29,8 @@ class CriticalPoint:
     """A verified critical point. Its tensors are on the CPU.
 
     `eigenvalues` ascend and leave out rigid motions; the Lanczos route keeps only the extremal
-    ones. `visits` counts the searches that ended here, and `found_at` the attempts that had
-    ended before the first of them.
+    ones. `visits` counts the searches that ended here, having begun elsewhere, and `found_at`
+    the attempts that had ended before the first of them.
     """
 
     id: int

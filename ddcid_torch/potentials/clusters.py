@@ -114,6 +114,11 @@ class Cluster(Potential):
         ball = torch.randn(count, self.atoms, 3, generator=generator, **options)
         radii = torch.rand(count, self.atoms, 1, generator=generator, **options) ** (1 / 3)
         positions = ball / ball.norm(dim=2, keepdim=True) * radii * 0.45 * self.atoms ** (1 / 3)
+        # One in three is drawn out or flattened, as some passes are far from round.
+        stretch = (0.8 * torch.randn(count, 1, 3, generator=generator, **options)).exp()
+        stretch = stretch / stretch.prod(dim=2, keepdim=True) ** (1 / 3)
+        odd = torch.rand(count, 1, 1, generator=generator, **options) < 1 / 3
+        positions = torch.where(odd, positions * stretch, positions)
         for _ in range(12):
             overlap = (_squared_distances(positions.mT).rsqrt() - 1).clamp(min=0)
             push = overlap.sum(dim=2, keepdim=True) * positions - overlap @ positions
