@@ -29,7 +29,7 @@ def main(arguments=None):
     parser.add_argument("--quick", action="store_true", help="tiny cases, to check that it runs")
     parser.add_argument("--seeds", type=int, help="default: 10")
     parser.add_argument("--evaluations", type=int, help="the comparison's budget; default: 10000")
-    parser.add_argument("--only", default="", help="compare only on tasks whose name has this")
+    parser.add_argument("--only", default="", help="compare only on tasks that match this regex")
     parser.add_argument("--output", type=Path, default="outputs/reproduce", help="for the figures")
     options = parser.parse_args(arguments)
     if unknown := set(options.parts) - set(PARTS):

@@ -11,7 +11,7 @@ from experiments.tables import print_header, print_row
 SWITCHES = ("colours", "learn", "climb", "quasi_newton")
 # Work is counted in gradients. A Hessian with its factorisation costs about this many.
 HESSIAN_COST = 10
-WORK = 100_000
+WORK = 60_000
 PROBLEMS = {
     "Shubert": dd.potentials.Shubert,
     "LJ9": lambda: dd.potentials.LennardJones(9),
@@ -29,7 +29,9 @@ def points_found(potential, switch, seed, work):
 
 
 def mean_and_error(counts):
-    error = statistics.stdev(counts) / math.sqrt(len(counts)) if len(counts) > 1 else math.nan
+    if len(counts) == 1:
+        return str(counts[0])
+    error = statistics.stdev(counts) / math.sqrt(len(counts))
     return f"{statistics.mean(counts):.0f} ± {error:.1f}"
 
 

@@ -1,6 +1,7 @@
 """Every method on every task, with one budget of evaluations."""
 
 import contextlib
+import re
 import statistics
 from functools import partial
 
@@ -115,17 +116,19 @@ FIND_SADDLES = ("paper", "adaptive")
 def cell(name, task, plan):
     if task.saddles and name not in FIND_SADDLES:
         return "–"
-    costs = [METHODS[name](task, seed, plan.evaluations) for seed in plan.seeds]
+    # Most runs on clusters use up their budget, so these rows set the time of the whole.
+    budget = plan.evaluations // (1 if task.cluster is None else 2)
+    costs = [METHODS[name](task, seed, budget) for seed in plan.seeds]
     costs = [cost for cost in costs if cost is not None]
     return f"{len(costs)} ({statistics.median(costs):,.0f})" if costs else "0"
 
 
 def report(plan):
     print(
-        f"Seeds of {len(plan.seeds)} that solve the task in {plan.evaluations:,} evaluations "
-        "(and their median evaluations).\n"
+        f"Seeds of {len(plan.seeds)} that solve the task in {plan.evaluations:,} evaluations, "
+        "or half as many for a cluster (and their median evaluations).\n"
     )
     print_header("task", *METHODS)
     for task in [problems.cluster_task(Cluster(3))] if plan.quick else problems.TASKS:
-        if plan.only in task.name:
+        if re.search(plan.only, task.name):
             print_row(task.name, *(cell(name, task, plan) for name in METHODS))
