@@ -3,7 +3,8 @@
 python -m experiments.digits [--quick] [--hidden 16|128] [--seed N]
 
 64-16-10 runs until saddles join two minima, and 64-128-10 until it has a minimum and a saddle.
-Those points are then checked by plain autograd and SciPy's eigensolver.
+Those points are then checked against dense Hessians. That takes about 4 GB for the larger net,
+and is left out of the time and memory.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import psutil
 import torch
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.linalg import eigvalsh_tridiagonal, ldl
 
 import ddcid_torch as dd
 from ddcid_torch.app.nets import mlp
@@ -39,17 +40,16 @@ GOALS = {16: two_joined_minima, 128: minimum_and_saddle}
 
 
 def is_confirmed(loss, point):
-    """The gradient and the lowest eigenvalues, through the model itself."""
-    x = point.x.clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(loss(x), x, create_graph=True)
-
-    def product(vector):
-        return torch.autograd.grad(gradient, x, torch.tensor(vector), retain_graph=True)[0].numpy()
-
-    hessian = LinearOperator((len(x), len(x)), product, dtype=np.float64)
-    first = np.random.default_rng(0).normal(size=len(x))
-    lowest = eigsh(hessian, point.index + 1, which="SA", ncv=100, tol=1e-3, v0=first)[0]
-    return bool(gradient.norm() < 1e-7 and (lowest < 0).sum() == point.index)
+    """The gradient by autograd, and the index from a dense Hessian that autograd agrees with."""
+    hessian = loss.batch_hessian(point.x[None])[2][0]
+    vector = torch.from_numpy(np.random.default_rng(0).normal(size=loss.dim))
+    _, product = torch.autograd.functional.vhp(loss, point.x, vector)
+    torch.testing.assert_close(hessian @ vector, product, rtol=0, atol=1e-11)
+    # By Sylvester's law, the middle factor of LDLᵀ has the Hessian's inertia.
+    middle = ldl(hessian.numpy())[1]
+    signs = eigvalsh_tridiagonal(middle.diagonal(), middle.diagonal(1))
+    gradient = torch.autograd.functional.jacobian(loss, point.x)
+    return bool(gradient.norm() < 1e-8 and (signs < 0).sum() == point.index)
 
 
 def run(data, hidden, goal, seed):
