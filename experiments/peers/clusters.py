@@ -13,6 +13,7 @@ import ddcid_torch as dd
 from experiments.peers import pele_side
 from experiments.peers.contest import Row, figure, ratio, summary, times
 from experiments.reference import MORSE_11, Cluster, distinct
+from experiments.whole_runs import explore
 
 SMALL = [*map(Cluster, (13, 19, 26)), *(Cluster(11, rho) for rho in MORSE_11)]
 # Basin hopping's largest displacement of a coordinate, and its temperature (Wales and Doye's).
@@ -44,14 +45,14 @@ def connected_saddles(cluster, triples):
 
 
 def our_saddles(cluster, seed, seconds):
-    land = dd.explore(potential_of(cluster), max_seconds=seconds, patience=None, seed=seed)
+    land = explore(potential_of(cluster), max_seconds=seconds, patience=None, seed=seed)
     whole = [(c.saddle, *c.minima) for c in land.connections if None not in c.minima]
     return [[point.x.numpy() for point in triple] for triple in whole]
 
 
 def our_hop(cluster, seed, seconds):
     began = time.perf_counter()
-    land = dd.explore(
+    land = explore(
         potential_of(cluster), goal="minimum", target=cluster.target, max_seconds=seconds, seed=seed
     )
     return time.perf_counter() - began, land.best and land.best.x.numpy()

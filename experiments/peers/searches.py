@@ -4,10 +4,10 @@ import time
 
 import torch
 
-import ddcid_torch as dd
 from ddcid_torch.app.nets import mlp
 from experiments.mlp_hessian import DECAY, plain_loss
 from experiments.peers.contest import Row, ratio, summary, times
+from experiments.whole_runs import explore
 
 NETS = {"XOR 2-4-2": ("xor", 4), "iris 4-8-3": ("iris", 8)}
 PEER = "one walker with torch.autograd.functional.hessian"
@@ -23,7 +23,7 @@ def is_true(loss, point):
 def rate(data, hidden, seed, seconds, **options):
     net, loss = mlp(data, [hidden], weight_decay=DECAY), plain_loss(data, hidden)
     began = time.perf_counter()
-    land = dd.explore(net, max_seconds=seconds, patience=None, seed=seed, **options)
+    land = explore(net, max_seconds=seconds, patience=None, seed=seed, **options)
     seconds = time.perf_counter() - began
     return sum(point.visits for point in land.points if is_true(loss, point)) / seconds
 

@@ -7,6 +7,7 @@ import ddcid_torch as dd
 from ddcid_torch.app.nets import mlp
 from experiments.reproduce.problems import until
 from experiments.tables import print_header, print_row
+from experiments.whole_runs import explore
 
 SWITCHES = ("colours", "learn", "climb", "quasi_newton")
 # Work is counted in gradients. A Hessian with its factorisation costs about this many.
@@ -24,7 +25,7 @@ def points_found(potential, switch, seed, work):
     method = dd.methods.Adaptive(edges=False, **({switch: False} if switch else {}))
     spent = until(lambda land: land.stats.gradients + HESSIAN_COST * land.stats.hessians >= work)
     options = {"max_attempts": work, "patience": None, "walkers": 64, "callbacks": [spent]}
-    land = dd.explore(potential, method=method, seed=seed, **options)
+    land = explore(potential, method=method, seed=seed, **options)
     return land.count(0) + land.count(1)
 
 

@@ -14,6 +14,7 @@ from experiments.peers.clusters import STEPSIZE, TEMPERATURE, start_of
 from experiments.reference import Cluster
 from experiments.reproduce import problems
 from experiments.tables import print_header, print_row
+from experiments.whole_runs import explore
 
 
 class Finished(Exception):
@@ -56,7 +57,7 @@ def explorer(method, task, seed, budget):
     if task.cluster is not None and method is problems.PAPER:
         potential = problems.potential_of(task.cluster, pinned=True)
     over = problems.until(lambda land: land.stats.gradients >= budget or task.solved_by(land))
-    land = dd.explore(
+    land = explore(
         potential,
         method=method,
         goal="map" if task.target is None else "minimum",

@@ -1,9 +1,9 @@
 """The paper's figures and its tables of points, from runs of `paper`."""
 
-import ddcid_torch as dd
 from ddcid_torch.report import plots
 from experiments.reproduce import problems
 from experiments.tables import print_header, print_row
+from experiments.whole_runs import explore
 
 # For each problem: the attempts, and the pictures that the paper has of it.
 FIGURES = {
@@ -27,7 +27,7 @@ def report(plan):
     for name, (task, attempts, pictures) in chosen.items():
         trail, potential = plots.Trail(), task.potential
         options = {"max_attempts": attempts, "patience": None, "callbacks": [trail]}
-        land = dd.explore(potential, method=problems.PAPER, **options)
+        land = explore(potential, method=problems.PAPER, **options)
         for picture in pictures:
             subjects = (trail, potential) if picture == "walker_trail" else (potential,)
             figure = getattr(plots, picture)(land, *subjects)

@@ -2,9 +2,9 @@
 
 import statistics
 
-import ddcid_torch as dd
 from experiments.reproduce import problems
 from experiments.tables import print_header, print_row
+from experiments.whole_runs import explore
 
 # The task, the points asked for, what was reported, and its diffusive and local steps.
 RUNS = [
@@ -31,7 +31,7 @@ def report(plan):
     for task, attempts, reported, diffusive, local in RUNS[: 1 if plan.quick else None]:
         options = {"max_attempts": attempts, "patience": None, "walkers": problems.WALKERS}
         lands = [
-            dd.explore(task.potential, method=problems.PAPER, seed=seed, **options)
+            explore(task.potential, method=problems.PAPER, seed=seed, **options)
             for seed in plan.seeds
         ]
         lowest = 1e-4 if task.target is None else task.target

@@ -1,12 +1,15 @@
 """The reproduction and the peers benchmark run from end to end."""
 
 import re
+import signal
 from importlib.util import find_spec
 
 import pytest
 
+from ddcid_torch.potentials import Camel
 from experiments.peers.__main__ import main as peers
 from experiments.reproduce.__main__ import main as reproduce
+from experiments.whole_runs import explore
 
 
 def rows_of(capsys, first_word):
@@ -55,3 +58,8 @@ def test_both_sides_report_a_figure(row, modules, capsys):
     rows = rows_of(capsys, "")[2:]
     assert rows
     assert all(re.match(r"\d", theirs) for _, _, _, theirs, _, _ in rows)
+
+
+def test_an_interrupt_ends_the_experiment():
+    with pytest.raises(KeyboardInterrupt):
+        explore(Camel(), max_attempts=50, callbacks=lambda _: signal.raise_signal(signal.SIGINT))
