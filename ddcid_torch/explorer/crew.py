@@ -51,7 +51,7 @@ class Crew:
         if options.walkers is None:
             if options.max_attempts is None and options.max_seconds is not None:
                 self._longest = max(options.max_seconds / _TICKS, 0.01)
-            self.size = min(self.most, max(2, self.most // 16))
+            self.size = min(self.most, max(2, min(efficient_width(curvature) // 4, _TINY)))
 
     def can_wait(self, ticks: int, ended: int, since: float) -> bool:
         """Whether to tick again before the `ended` searches are recorded and replaced."""

@@ -29,6 +29,8 @@ _WARMTH = 0.25
 _PATIENCE = 3
 # How many of the lowest minima a hop must be among, to be verified.
 _LISTED = 3
+_VERIFY_EVERY = 32
+_WALKERS = 39
 
 
 @dataclass(eq=False)
@@ -45,6 +47,8 @@ class Hop(NamedTuple):
     tribe: Tribe
     kick: int | None
     start_value: float
+    ceiling: float
+    """The value that the hop must get below. Drawn beforehand, it lets a hopeless hop end early."""
 
 
 class Hopping(Strategy):
@@ -59,12 +63,13 @@ class Hopping(Strategy):
         self._lowest = [point.value for point in self.landscape.minima[:_LISTED]]
         self._starts = self.terrain.objective.starts
         self._promising: list[Outcome] = []
+        self._rounds = 0
         if (best := self.landscape.best) is not None:
             self._tribes = [Tribe(expedition.modes.positions([best])[0], best.value, best.value)]
 
     def width(self, efficient: int) -> int:
         # A hop builds on the last, so depth matters more than breadth.
-        return max(1, min(efficient, 32))
+        return max(1, min(efficient, _WALKERS))
 
     def launch(self, count: int) -> None:
         while len(self._tribes) * _TRIBE_SIZE < len(self.engine) + count:
@@ -73,15 +78,22 @@ class Hopping(Strategy):
         given, self._starts = self._starts[:count], self._starts[count:]
         settled = [tribe for tribe in tribes[len(given) :] if tribe.x is not None]
         unsettled = tribes[: len(given)] + [t for t in tribes[len(given) :] if t.x is None]
-        hops, x = [Hop(tribe, None, math.inf) for tribe in unsettled], [given]
+        hops, x = [Hop(tribe, None, math.inf, math.inf) for tribe in unsettled], [given]
         if len(unsettled) > len(given):
             x.append(self.expedition.sample(len(unsettled) - len(given)))
         if settled:
             kicks = self._kicks.draw(len(settled))
-            hops += [Hop(t, kick, t.value) for t, kick in zip(settled, kicks, strict=True)]
+            warmth = _WARMTH * statistics.median(self._rises) if self._rises else 0.0
+            rises = self.random.exponential(warmth, len(settled)).tolist()
+            for tribe, kick, rise in zip(settled, kicks, rises, strict=True):
+                hops.append(Hop(tribe, kick, tribe.value, tribe.value + rise))
             x.append(self._kicked(torch.stack([t.x for t in settled if t.x is not None]), kicks))
         tickets = [Ticket(plan=hop, verify=False) for hop in hops]
-        self.engine.launch(self._hop, self.terrain.walkers(tickets, torch.cat(x)))
+        walkers = self.terrain.walkers(tickets, torch.cat(x))
+        walkers.memory["ceiling"] = self.expedition.tensor([hop.ceiling for hop in hops])
+        if (target := self.expedition.options.target) is not None:
+            walkers.memory["floor"] = torch.full_like(walkers.value, target)
+        self.engine.launch(self._hop, walkers)
 
     def learn(self, outcome: Outcome) -> None:
         hop, value = outcome.ticket.plan, outcome.value
@@ -95,24 +107,30 @@ class Hopping(Strategy):
         if hop.kick is not None:
             if moved and value > hop.start_value:
                 self._rises.append(value - hop.start_value)
-            gain = self._acceptance(value - hop.start_value) if moved else 0.0
-            self._kicks.reward(hop.kick, gain, 10 + outcome.ticket.local_steps)
+            cost = 10 + outcome.ticket.local_steps
+            self._kicks.reward(hop.kick, moved and value < hop.ceiling, cost)
         tribe.idle += 1
-        if moved and self.random.random() < self._acceptance(value - tribe.value):
+        allowed = 0.0 if hop.kick is None else hop.ceiling - hop.start_value
+        if moved and value < hop.ceiling and value < tribe.value + allowed:
             tribe.x, tribe.value = outcome.x, value
             if value < tribe.record and not self._level(value, tribe.record):
                 tribe.record, tribe.idle = value, 0
         if tribe.idle > _PATIENCE * self.terrain.objective.dim + 20 and tribe in self._tribes:
             self._tribes[self._tribes.index(tribe)] = Tribe()
-        if sound and self._competes(value):
+        if sound and value < hop.ceiling and self._competes(value):
             self._promising.append(outcome)
 
     def follow_up(self) -> None:
-        promising = [outcome for outcome in self._promising if outcome.value in self._lowest]
-        self._promising = []
-        if promising:
-            tickets = [Ticket(plan=outcome.value, attempt=False) for outcome in promising]
-            x = torch.stack([outcome.x for outcome in promising])
+        self._promising = [o for o in self._promising if o.value in self._lowest]
+        self._rounds += 1
+        target = self.expedition.options.target
+        arrived = target is not None and any(o.value <= target for o in self._promising)
+        # Early records are soon beaten, and verifying each would cost more than finding it.
+        due = target is None or self._rounds % _VERIFY_EVERY == 0 or not len(self.engine)
+        if self._promising and (arrived or due):
+            tickets = [Ticket(plan=outcome.value, attempt=False) for outcome in self._promising]
+            x = torch.stack([outcome.x for outcome in self._promising])
+            self._promising = []
             self.engine.launch(self._finish, self.terrain.walkers(tickets, x))
 
     def _competes(self, value: float) -> bool:
@@ -128,11 +146,6 @@ class Hopping(Strategy):
         moving = few_coordinates(x, objective.potential.group_size, generator) | (local == 0)
         kicked = x + self.terrain.scales.length * size * moving * normal(x, generator)
         return objective.region.reflect(kicked)
-
-    def _acceptance(self, rise: float) -> float:
-        if rise <= 0:
-            return 1.0
-        return math.exp(-rise / (_WARMTH * statistics.median(self._rises))) if self._rises else 0.0
 
     def _level(self, a: float, b: float) -> bool:
         """Whether two values are one minimum's, to the accuracy of a hop."""

@@ -58,7 +58,7 @@ class Cluster(Potential):
         """Cartesian coordinates `(..., atoms, 3)` of `(..., n)` points."""
         if self.pinned:
             x = x.new_zeros((*x.shape[:-1], 3 * self.atoms)).index_copy(-1, self.free, x)
-        return x.unflatten(-1, (self.atoms, 3))
+        return x.reshape(*x.shape[:-1], self.atoms, 3)
 
     def coordinates(self, positions: Tensor) -> Tensor:
         """The points `(..., n)` that have the shapes `(..., atoms, 3)`."""
@@ -74,12 +74,11 @@ class Cluster(Potential):
         return self.pair_energy((offsets**2).sum(dim=-1)).sum()
 
     def batch_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        axes = self._centred(x).mT.contiguous()
-        energy, slope = self.pair_terms(_squared_distances(axes))
-        return self._assemble(axes, energy, slope)
+        axes = self._axes(x)
+        return self._assemble(axes, *self.pair_terms(_squared_distances(axes)))
 
     def batch_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        axes = self._centred(x).mT.contiguous()
+        axes = self._axes(x)
         squared = _squared_distances(axes)
         energy, slope = self.pair_terms(squared)
         value, gradient = self._assemble(axes, energy, slope)
@@ -165,14 +164,20 @@ class Cluster(Potential):
         positions = self.positions(x)
         return positions - positions.mean(dim=1, keepdim=True)
 
+    def _axes(self, x: Tensor) -> Tensor:
+        """Coordinates `(B, 3, atoms)` from the first atom, which keeps rounding small."""
+        axes = self.positions(x).mT
+        return axes.contiguous() - axes.narrow(2, 0, 1)
+
     def _assemble(self, axes: Tensor, energy: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = (axes * slope.sum(dim=2)[:, None] - axes @ slope).mT.flatten(1)
-        return energy.sum(dim=(1, 2)) / 2, gradient[:, self.free] if self.pinned else gradient
+        own = axes * slope.sum(dim=1, keepdim=True)
+        gradient = own.baddbmm_(axes, slope, alpha=-1).mT.flatten(1)
+        return energy.sum(dim=(1, 2)).mul_(0.5), gradient[:, self.free] if self.pinned else gradient
 
 
 def _squared_distances(axes: Tensor) -> Tensor:
     """r² `(B, atoms, atoms)` from `(B, 3, atoms)`. An atom is infinitely far from itself."""
-    x, y, z = (axes[..., :, None] - axes[..., None, :]).unbind(dim=1)
+    x, y, z = (axes.unsqueeze(3) - axes.unsqueeze(2)).unbind(dim=1)
     squared = (x * x).addcmul_(y, y).addcmul_(z, z)
     squared.diagonal(dim1=1, dim2=2).fill_(math.inf)
     return squared
@@ -188,8 +193,10 @@ class LennardJones(Cluster):
 
     def pair_terms(self, squared: Tensor) -> tuple[Tensor, Tensor]:
         inverse = squared.reciprocal()
-        sixth = inverse**3
-        return (sixth - 1).mul_(sixth).mul_(4), (0.5 - sixth).mul_(sixth).mul_(inverse).mul_(48)
+        sixth = inverse.pow(3)
+        twelfth = sixth * sixth
+        slope = torch.sub(sixth, twelfth, alpha=2).mul_(inverse).mul_(24)
+        return twelfth.sub_(sixth).mul_(4), slope
 
     def pair_stiffness(self, squared: Tensor) -> Tensor:
         inverse = squared.reciprocal()

@@ -101,7 +101,9 @@ class Objective:
         full = self.embed(x)
         own = self.potential.batch_gradient(full) if self._own_derivatives else None
         value, gradient = own or self._autograd.gradient(full)
-        return value.reshape(-1).to(x.dtype), self.restrict(gradient)
+        if value.ndim != 1 or value.dtype != x.dtype:
+            value = value.reshape(-1).to(x.dtype)
+        return value, self.restrict(gradient)
 
     def hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         self.calls.hessians += len(x)
