@@ -15,12 +15,20 @@ _TRACERS = 8
 _INWARD_STEPS = 16
 # A net's units and outputs can saturate beyond this many length scales from the centre.
 _ORDINARY_REACH = 8
+# Within a few widths of a terrace the pull grows this much. No power below about x⁷ does that.
+_ABRUPT = 1e4
+# With fewer variables than this, lines are cheap enough to sweep again for a narrow well.
+_SWEPT_VARIABLES = 32
 
 
 def objection(terrain: Terrain, point: Spectrum, zero: Tensor, index: int) -> Failure | None:
     """Why one verified point with the `(m,)` mask of zero modes must still not be listed."""
     null = point.modes[0, zero]
-    if _saturated(terrain, point, zero[None]) or _on_plateau(terrain, point, null):
+    objective = terrain.objective
+    sweeps = 1 + objective.batched * (_SWEPT_VARIABLES // objective.dim)
+    if _saturated(terrain, point, zero[None]) or any(
+        _on_plateau(terrain, point, null, index, sweep / sweeps) for sweep in range(sweeps)
+    ):
         return Failure.FLAT
     if index == 0 and _falls_away(terrain, point, null):
         return Failure.INFLECTION
@@ -37,33 +45,63 @@ def ordinary_stiffness(terrain: Terrain) -> float:
     return float(norm(vectors).nanquantile(0.75).nan_to_num(torch.inf))
 
 
-def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
-    """Whether g is flat along a half-line from the point, but not along the whole line.
+def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor, index: int, phase: float) -> bool:
+    """Whether g is flat along part of a line through the point, but not along the whole line.
 
     No analytic function is like that, so its slope has merely fallen below rounding.
+    """
+    objective, scales = terrain.objective, terrain.scales
+    distances, rises, pull = _along_lines(terrain, point, null, phase)
+    strongest = pull.amax(dim=2)
+    if point.stiffness <= scales.eps**0.5 * strongest.max():
+        level = scales.eps**0.6 * strongest.max()
+    elif objective.potential.smooth:
+        level = scales.eps**0.6 * point.stiffness
+    else:
+        return False
+    if ((strongest.amin(dim=1) <= level) & (strongest.amax(dim=1) > 100 * level)).any():
+        return True
+    # A terrace ends on both sides. Unlike the floor of x¹⁰, it falls away on one of them.
+    bent = rises.abs() > level * distances.clamp(min=scales.length) ** 2
+    falls = (bent & (bent.cumsum(dim=2) == 1) & (rises < 0)).any(dim=2)
+    if index > 0:
+        # So does x³ beside a true saddle, but gradually.
+        width = (distances * ((pull > level).cumsum(dim=2) == 0)).amax(dim=2).sum(dim=1)
+        falls &= ((pull > _ABRUPT * level) & (distances <= 4 * width[:, None, None])).any(dim=2)
+    return objective.potential.smooth and bool(falls.any())
+
+
+def _along_lines(
+    terrain: Terrain, point: Spectrum, null: Tensor, phase: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Ascending distances along zero modes, and the rise and pull there, `(lines, 2, stops)`.
+
+    The pull is the curvature that would explain the gradient or the rise. The rise shows a step
+    that is narrow enough to lie between two stops. `phase`, in [0, 1), shifts the stops.
     """
     objective, scales, x = terrain.objective, terrain.scales, point.x
     region = objective.region
     samples = objective.sample(2 * _DIRECTIONS, scales.length, terrain.generator)
     aims = torch.cat([region.centre[None], region.anchors[:1], samples]) - x
     directions = unit(torch.cat([aims @ null.T @ null, null[:_DIRECTIONS]]))
+    directions = directions[norm(directions) > 0]
     far = 2 * max(region.size, float(norm(x - region.centre)), 4 * scales.length)
-    shares = torch.arange(1, 17, dtype=x.dtype, device=x.device)
-    distances = torch.cat([far * shares / 16, far * 0.6**shares / 16])
-    both_ways = torch.cat([distances, -distances])[:, None]
-    pulls = [
-        norm(objective.gradient((x + both_ways * group[:, None]).flatten(0, 1))[1])
-        for group in directions[norm(directions) > 0].split(1 + 200 // x.shape[1])
-    ]
-    # As a share of the pull that the stiffest mode would have at the same distance.
-    pull = torch.cat(pulls).view(-1, 2, len(distances)).nan_to_num_(0.0)
-    pull = pull / distances.clamp(min=scales.length)
-    strongest = pull.amax(dim=2)
-    if point.stiffness <= scales.eps**0.5 * strongest.max():
-        return bool((strongest.amin(dim=1) <= scales.eps**0.6 * strongest.max()).any())
-    level = scales.eps**0.6 * point.stiffness
-    one_sided = (strongest.amin(dim=1) <= level) & (strongest.amax(dim=1) > 100 * level)
-    return objective.potential.smooth and bool(one_sided.any())
+    # With one zero mode all the lines are one, so each has stops of its own.
+    stagger = torch.arange(len(directions), dtype=x.dtype, device=x.device) + phase
+    shares = torch.arange(1, 17, dtype=x.dtype, device=x.device) - stagger[:, None] / len(stagger)
+    distances = far / 16 * torch.cat([0.6**shares, shares], dim=1).sort(dim=1).values[:, None]
+    both_ways, size = torch.cat([distances, -distances], dim=1), 1 + 200 // x.shape[1]
+    values, slopes = [], []
+    for stops, group in zip(both_ways.split(size), directions.split(size), strict=True):
+        trials = x + stops[..., None] * group[:, None, None]
+        value, gradient = objective.gradient(trials.flatten(0, 2))
+        values.append(value.view_as(stops))
+        slopes.append(norm(gradient).view_as(stops))
+    rises = (torch.cat(values) - point.value).nan_to_num_(0.0)
+    rises = rises * (rises.abs() > 100 * scales.value_noise(point))
+    reach = distances.clamp(min=scales.length)
+    pull = torch.maximum(torch.cat(slopes).nan_to_num_(0.0), rises.abs() / reach) / reach
+    return distances.expand_as(pull), rises, pull
 
 
 def _saturated(terrain: Terrain, point: Spectrum, zero: Tensor) -> bool:
