@@ -1,5 +1,6 @@
 """`explore` and `connect`: whole runs."""
 
+import inspect
 import os
 import time
 import warnings
@@ -110,7 +111,12 @@ def connect(potential: Function, xa: Any, xb: Any, **keywords: Any) -> Landscape
     ends = [as_points(x, name) for x, name in ((xa, "xa"), (xb, "xb"))]
     if ends[0].shape != ends[1].shape or len(ends[0]) != 1:
         raise ValueError("xa and xb must each be one flat point, and of the same length")
-    names = Options.__dataclass_fields__.keys() - {"goal", "target"}
+    allowed = inspect.signature(explore).parameters.keys() - {"potential", "x0", "goal", "target"}
+    if unknown := sorted(keywords.keys() - allowed):
+        raise TypeError(
+            f"connect() takes the keywords of explore(), but for goal and target; not {unknown[0]}"
+        )
+    names = Options.__dataclass_fields__.keys()
     options = checked(**{name: keywords.pop(name) for name in names & keywords.keys()})
     if not isinstance(options.method, Adaptive) or not options.method.edges:
         raise ValueError("connect needs the adaptive method, with its edges on")

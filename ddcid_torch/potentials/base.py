@@ -104,7 +104,9 @@ class PlainPotential(Potential):
         self.function = function
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.function(x)
+        value = self.function(x)
+        # A branch may return a plain number, as in `math.inf` outside a domain.
+        return x.new_tensor(value) if isinstance(value, int | float) else value
 
     def describe(self) -> dict[str, Any]:
         return {"name": getattr(self.function, "__name__", type(self.function).__name__)}

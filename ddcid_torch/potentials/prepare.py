@@ -62,13 +62,11 @@ def prepare(
 
 
 def _checked(objective: Objective) -> Objective:
-    if objective.dim == 0:
-        raise ValueError("the bounds fix every coordinate, which leaves nothing to explore")
     generator = torch.Generator(objective.device).manual_seed(0)
     starts = objective.starts
     first = starts[:1] if len(starts) else objective.sample(1, objective.region.size, generator)
     value = _checked_value(objective.potential, objective.embed(first)[0])
-    if value.is_floating_point():
+    if value.is_floating_point() and value.isfinite().all():
         # A potential that calls x.float() is no more exact than float32.
         objective.eps = max(objective.eps, torch.finfo(value.dtype).eps)
     return objective
@@ -98,7 +96,8 @@ def _device(device: torch.device | str | None, potential: Potential, x0: Any) ->
 def _moved(potential: Potential, device: torch.device, dtype: torch.dtype) -> Potential:
     """The potential on `device`, in `dtype` and in eval mode; a copy if that changes it."""
     tensors = list(itertools.chain(potential.parameters(), potential.buffers()))
-    fits = all(
+    # Autograd refuses tensors that were made in inference mode, but not copies of them.
+    fits = not any(t.is_inference() for t in tensors) and all(
         t.device == device and (t.dtype == dtype or not t.is_floating_point()) for t in tensors
     )
     training = any(
@@ -130,11 +129,17 @@ def _box_and_starts(
         known = {"the potential": sample.shape[1]}
     if len(set(known.values())) > 1:
         counts = ", ".join(f"{name} has {size}" for name, size in known.items())
-        raise ValueError(f"the number of variables must agree in length, but {counts}")
+        rows = starts is not None and len(starts) > 1 and starts.numel() in known.values()
+        hint = ". Each row of x0 is one start, so flatten it" if rows else ""
+        raise ValueError(f"the number of variables must agree in length, but {counts}{hint}")
     dim = next(iter(known.values()))
     if dim > MAX_DIM:
         raise ValueError(f"{dim:,} variables exceed the limit of {MAX_DIM:,}; explore a subset")
     box = as_bounds([(-math.inf, math.inf)]).repeat(dim, 1) if box is None else box
+    if (box[:, 0] == box[:, 1]).all():
+        raise ValueError(
+            "the bounds fix every coordinate, which leaves nothing to explore; widen one of them"
+        )
     if starts is None:
         return box, box.new_empty(0, dim)
     return box, starts.clamp(box[:, 0], box[:, 1])
@@ -144,10 +149,13 @@ def _checked_value(potential: Potential, x: Tensor) -> Tensor:
     with torch.enable_grad():
         try:
             value = potential(x.clone().requires_grad_())
-        except (RuntimeError, IndexError) as error:
+        except Exception as error:
             raise _explained(error, x) from error
         if not isinstance(value, Tensor):
-            raise ValueError(f"{_CUT}; it returned {type(value).__name__}, not a tensor")
+            raise ValueError(
+                f"the potential must return a scalar tensor, not {type(value).__name__}: write it "
+                "with torch operations, and return the result"
+            )
         if value.numel() != 1 or value.is_complex():
             raise ValueError(
                 f"the potential must return a real scalar, not {value.dtype} of shape "
@@ -185,4 +193,8 @@ def _explained(error: Exception, x: Tensor) -> Exception:
             f"the potential mixes dtypes with x in {x.dtype} ({text}). Convert its tensors with "
             ".to(x), keep them as buffers of a module, or pass a matching dtype"
         )
+    error.add_note(
+        f"The potential was called with one flat tensor of {len(x)} variables. If it expects "
+        "another number, check the length of x0 or bounds."
+    )
     raise error

@@ -23,10 +23,16 @@ _MESSAGES = {
     Failure.LEFT_REGION: "The search left the region. Widen the bounds to follow it.",
     Failure.DIVERGED: "The search ran off towards infinity.",
     Failure.NOT_FINITE: "The potential or a derivative was NaN or infinite. Start elsewhere.",
-    Failure.STALLED: "No step made progress, although the gradient was not zero.",
+    Failure.STALLED: (
+        "No step made progress, although the gradient was not zero. That happens at a kink, at "
+        "the edge of the potential's domain, or if part of the potential leaves autograd."
+    ),
     Failure.STEP_LIMIT: "The search ran out of steps. The method's max_steps allows more.",
     Failure.FLAT: "The gradient faded on a plateau, with no critical point nearby.",
-    Failure.KINK: "The derivatives disagree with nearby values: the potential is not smooth here.",
+    Failure.KINK: (
+        "The derivatives disagree with nearby values: the potential is not smooth here, or part "
+        "of it leaves autograd (NumPy, math, .item(), .detach())."
+    ),
     Failure.INFLECTION: "No eigenvalue is negative, yet the potential falls along a zero mode.",
     Failure.UNRESOLVED_INDEX: (
         "The sign of an eigenvalue could not be established. Try curvature=dense and float64, or "
