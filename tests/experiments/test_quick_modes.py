@@ -1,4 +1,4 @@
-"""The reproduction and the peers benchmark run from end to end."""
+"""The experiments and the peers benchmark run from end to end."""
 
 import re
 import signal
@@ -7,6 +7,7 @@ from importlib.util import find_spec
 import pytest
 
 from ddcid_torch.potentials import Camel
+from experiments.completeness import main as completeness
 from experiments.peers.__main__ import main as peers
 from experiments.reproduce.__main__ import main as reproduce
 from experiments.whole_runs import explore
@@ -24,6 +25,21 @@ def test_reproduce(tmp_path, capsys):
     assert all(solved[method].startswith("1 (") for method in ("paper", "adaptive", "basinhopping"))
     assert {"double well, all 3 points", "LJ9", "camel"} <= rows.keys()
     assert (tmp_path / "camel_walker_trail.png").stat().st_size > 10_000
+
+
+def test_completeness(capsys):
+    completeness(["--quick"])
+    rows = rows_of(capsys, "")
+    assert [row[0] for row in rows if "1 of 1" in row] == [
+        "double well",
+        "LJ5",
+        "camel",
+        "double well",
+    ]
+    assert [row[2:4] for row in rows if row[0] == "Shubert"] == [
+        ["minima", "722"],
+        ["saddles", "1444"],
+    ]
 
 
 def test_our_side_runs_alone(capsys):
