@@ -40,6 +40,12 @@ class Probe:
     def __getitem__(self, rows: Any) -> Self:
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
 
+    def overwrite(self, rows: Tensor, newer: Self) -> Self:
+        """Replace some rows, in place."""
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(newer, field.name)
+        return self
+
 
 @dataclass
 class Spectrum(Probe):

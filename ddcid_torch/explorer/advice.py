@@ -5,12 +5,22 @@ from collections import Counter
 from ddcid_torch.explorer.options import Options
 from ddcid_torch.explorer.strategy import Outcome
 from ddcid_torch.landscape.landscape import Landscape
+from ddcid_torch.landscape.records import StopReason
+from ddcid_torch.potentials.base import PlainPotential
 from ddcid_torch.potentials.objective import Objective
 from ddcid_torch.search.outcomes import Failure
 
 KINKS = (
     "The potential has kinks, as ReLU does. Only points where it is smooth are reported; "
     "minima and passes that lie on a kink are missed, and count as failed searches."
+)
+_INFLECTIONS = (
+    "Some searches ended where no eigenvalue is negative and yet the potential falls away, as at "
+    "a monkey saddle. Such points are not listed, so a pass through one is missing from the map."
+)
+_SYMMETRY = (
+    "Every point has zero modes, and such points are slow to tell apart. If a symmetry is the "
+    "cause, subclass Potential and give it rigid_motions and fingerprint."
 )
 _RUNAWAYS = (Failure.DIVERGED, Failure.FLAT, Failure.STEP_LIMIT, Failure.STALLED)
 # Descents that fail this often say something about the potential.
@@ -46,6 +56,12 @@ class Advice:
                     "No descent had settled when the run ended. It may need longer, or the lowest "
                     f"values may lie at infinity. {potential.runaway_advice}"
                 )
+        if landscape.count(0) > 1 and Failure.INFLECTION in landscape.stats.failures:
+            notes.append(_INFLECTIONS)
+        slow = landscape.stop_reason is StopReason.MAX_SECONDS and landscape.count() > 1
+        plain = isinstance(potential, PlainPotential)
+        if slow and plain and all(point.identity.flat for point in landscape._points):
+            notes.append(_SYMMETRY)
         loose = landscape.count(1) - len(landscape._connections)
         if loose and self._options.method.edges and self._options.goal == "map":
             notes.append(

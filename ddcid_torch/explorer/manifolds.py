@@ -91,10 +91,12 @@ class Manifolds:
             return []
         ends = zip(*(self._ends(*pair) for pair in pairs), strict=True)
         x, goals = (torch.stack(column) for column in ends)
-        arrived: list[bool] = degenerate.slide(self._terrain, x, goals)[0].tolist()
-        for (_, known), joined, start in zip(pairs, arrived, x, strict=True):
+        reached, ways = degenerate.slide(self._terrain, x, goals)
+        arrived: list[bool] = reached.tolist()
+        for (_, known), joined, way in zip(pairs, arrived, ways, strict=True):
             if joined:
-                self._remember(known, start[None])
+                # The last steps lie beside a waypoint that is already known.
+                self._remember(known, way[: max(1, len(way) - 2)])
         return arrived
 
     def _ends(self, point: CriticalPoint, known: CriticalPoint) -> tuple[Tensor, Tensor]:

@@ -26,10 +26,11 @@ def objection(terrain: Terrain, point: Spectrum, zero: Tensor, index: int) -> Fa
     null = point.modes[0, zero]
     objective = terrain.objective
     sweeps = 1 + objective.batched * (_SWEPT_VARIABLES // objective.dim)
-    if _saturated(terrain, point, zero[None]) or any(
-        _on_plateau(terrain, point, null, index, sweep / sweeps) for sweep in range(sweeps)
-    ):
+    if _saturated(terrain, point, zero[None]):
         return Failure.FLAT
+    for sweep in range(sweeps):
+        if failure := _seen_along_lines(terrain, point, null, index, sweep / sweeps):
+            return failure
     if index == 0 and _falls_away(terrain, point, null):
         return Failure.INFLECTION
     return None
@@ -45,10 +46,13 @@ def ordinary_stiffness(terrain: Terrain) -> float:
     return float(norm(vectors).nanquantile(0.75).nan_to_num(torch.inf))
 
 
-def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor, index: int, phase: float) -> bool:
-    """Whether g is flat along part of a line through the point, but not along the whole line.
+def _seen_along_lines(
+    terrain: Terrain, point: Spectrum, null: Tensor, index: int, phase: float
+) -> Failure | None:
+    """A plateau or an inflection that shows on straight lines along the zero modes.
 
-    No analytic function is like that, so its slope has merely fallen below rounding.
+    On a plateau g is flat along part of a line, but not along the whole line. No analytic
+    function is like that, so its slope has merely fallen below rounding.
     """
     objective, scales = terrain.objective, terrain.scales
     distances, rises, pull = _along_lines(terrain, point, null, phase)
@@ -58,17 +62,20 @@ def _on_plateau(terrain: Terrain, point: Spectrum, null: Tensor, index: int, pha
     elif objective.potential.smooth:
         level = scales.eps**0.6 * point.stiffness
     else:
-        return False
+        return None
     if ((strongest.amin(dim=1) <= level) & (strongest.amax(dim=1) > 100 * level)).any():
-        return True
+        return Failure.FLAT
+    if not objective.potential.smooth:
+        return None
     # A terrace ends on both sides. Unlike the floor of x¹⁰, it falls away on one of them.
     bent = rises.abs() > level * distances.clamp(min=scales.length) ** 2
     falls = (bent & (bent.cumsum(dim=2) == 1) & (rises < 0)).any(dim=2)
-    if index > 0:
-        # So does x³ beside a true saddle, but gradually.
-        width = (distances * ((pull > level).cumsum(dim=2) == 0)).amax(dim=2).sum(dim=1)
-        falls &= ((pull > _ABRUPT * level) & (distances <= 4 * width[:, None, None])).any(dim=2)
-    return objective.potential.smooth and bool(falls.any())
+    # So does x³, but gradually.
+    width = (distances * ((pull > level).cumsum(dim=2) == 0)).amax(dim=2).sum(dim=1)
+    abrupt = ((pull > _ABRUPT * level) & (distances <= 4 * width[:, None, None])).any(dim=2)
+    if (falls & abrupt).any():
+        return Failure.FLAT
+    return Failure.INFLECTION if index == 0 and falls.any() else None
 
 
 def _along_lines(
@@ -166,23 +173,24 @@ def _falls_away(terrain: Terrain, point: Spectrum, null: Tensor) -> bool:
 
 def slide(
     terrain: Terrain, x: Tensor, goals: Tensor, headings: Tensor | None = None, steps: int = 40
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, list[Tensor]]:
     """Walk from `(B, n)` points along their manifolds of critical points, towards `goals`.
 
     A walker with a heading keeps to it until its goal is near, which takes it round bends.
-    Returns whether each arrived, and all the points that were passed.
+    Returns whether each arrived, and the points that each passed.
     """
     scales = terrain.scales
-    x, passed = x.clone(), [x]
+    x, passed, owners = x.clone(), [x], [torch.arange(len(x), device=x.device)]
     arrived = _level_between(terrain, x, goals)
     stride = torch.full_like(x[:, 0], scales.length / 4)
     headings = torch.zeros_like(x) if headings is None else headings.clone()
     rows = (~arrived).nonzero()[:, 0]
+    spectrum: Spectrum | None = None
     for _ in range(steps):
         if not len(rows):
             break
         here, gap = x[rows], goals[rows] - x[rows]
-        spectrum = terrain.curvature.spectrum(here)
+        spectrum = spectrum or terrain.curvature.spectrum(here)
         null = zero_modes(terrain, spectrum)
         steered = (norm(headings[rows]) > 0) & (norm(gap) > 2 * stride[rows])
         wish = torch.where(steered[:, None], headings[rows] * stride[rows, None], gap)
@@ -190,10 +198,11 @@ def slide(
         move = move * (stride[rows] / norm(move)).clamp_(max=1)[:, None]
         length = norm(move)
         # The way back to the manifold must be short, or the walker may land on another.
-        there, converged, *_ = polish(terrain, here + move, length / 4)
+        there, converged, *_, ahead = polish(terrain, here + move, length / 4)
         kept = converged & terrain.objective.admits(there, scales.length)
         x[rows] = torch.where(kept[:, None], there, here)
         passed.append(there[kept])
+        owners.append(rows[kept])
         turned = unit(there - here) * (norm(headings[rows]) > 0)[:, None]
         headings[rows] = torch.where(kept[:, None], turned, headings[rows])
         stride[rows] = torch.where(kept, 1.5 * stride[rows], length / 3)
@@ -201,8 +210,11 @@ def slide(
         hopeful = (length > 1e-2 * torch.minimum(norm(gap), stride[rows])) & (
             length > scales.arrival
         )
-        rows = rows[~arrived[rows] & hopeful]
-    return arrived, torch.cat(passed)
+        going = ~arrived[rows] & hopeful
+        spectrum = ahead and spectrum.overwrite(kept, ahead[kept])[going]
+        rows = rows[going]
+    trail, owner = torch.cat(passed), torch.cat(owners)
+    return arrived, [trail[owner == row] for row in range(len(x))]
 
 
 def trace(terrain: Terrain, x: Tensor, goal: Tensor) -> tuple[bool, Tensor]:
@@ -211,7 +223,7 @@ def trace(terrain: Terrain, x: Tensor, goal: Tensor) -> tuple[bool, Tensor]:
     headings = torch.cat([torch.zeros_like(x)[None], headings, -headings])
     starts, goals = x.expand_as(headings), goal.expand_as(headings)
     arrived, passed = slide(terrain, starts, goals, headings, steps=120)
-    return bool(arrived.any()), passed
+    return bool(arrived.any()), torch.cat(passed)
 
 
 def _level_between(terrain: Terrain, a: Tensor, b: Tensor) -> Tensor:

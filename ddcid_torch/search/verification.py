@@ -1,6 +1,6 @@
 """The test that every reported point has passed, whichever search proposed it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -104,7 +104,7 @@ def polish(terrain: Terrain, x: Tensor, reach: float | Tensor) -> Polished:
     for _ in range(_POLISH_STEPS):
         probe = terrain.curvature.newton_probe(x[rows], reach[rows])
         if isinstance(probe, Spectrum):
-            spectra = probe if spectra is None else _overwrite(spectra, rows, probe)
+            spectra = probe if spectra is None else spectra.overwrite(rows, probe)
         slopes = scales.slopes(probe)
         converged[rows] = done = newton_within(probe, slopes, scales.acceptance)
         finite[rows] = probe.finite
@@ -170,7 +170,7 @@ def _settle(terrain: Terrain, spectrum: Spectrum, wanted: Tensor) -> tuple[Tenso
         moving &= steps.abs() < 10 * terrain.scales.arrival
         x = spectrum.x - spectrum.combine(torch.where(moving, steps, 0.0))
         newer = terrain.curvature.spectrum(x[rows])
-        _overwrite(spectrum, rows, newer)
+        spectrum.overwrite(rows, newer)
         zero[rows] = zero_modes(terrain, newer)
     return zero, ~murky
 
@@ -236,9 +236,3 @@ def _sharpened(terrain: Terrain, spectrum: Spectrum, firm: Tensor) -> Spectrum:
 def _first_failed(*checks: tuple[Failure, Tensor]) -> list[Failure | None]:
     rows = torch.stack([passed for _, passed in checks], dim=1).tolist()
     return [None if all(row) else checks[row.index(False)][0] for row in rows]
-
-
-def _overwrite(spectra: Spectrum, rows: Tensor, newer: Spectrum) -> Spectrum:
-    for field in fields(spectra):
-        getattr(spectra, field.name)[rows] = getattr(newer, field.name)
-    return spectra

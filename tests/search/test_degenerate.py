@@ -1,0 +1,105 @@
+"""Zero modes, plateaus and kinks: true points are listed once, and false ones never."""
+
+import pytest
+import torch
+
+import ddcid_torch as dd
+
+BOX = [(-2, 2), (-2, 2)]
+
+
+def steps(x, steepness):
+    """Rises all the way, though far from x = ±1 its slope is below rounding."""
+    return (steepness * (x - 1)).tanh() + (steepness * (x + 1)).tanh()
+
+
+def monkey(x):
+    return x[0] ** 3 - 3 * x[0] * x[1] ** 2
+
+
+def explore(potential, x0=None, attempts=24, **options):
+    options = {"bounds": BOX, "max_attempts": attempts, "walkers": attempts} | options
+    return dd.explore(potential, x0, **options)
+
+
+@pytest.mark.parametrize(
+    ("potential", "index", "inertia", "within"),
+    [
+        pytest.param(lambda x: x[0] ** 4 + x[1] ** 2, 0, (1, 1, 0), 1e-3, id="x^4"),
+        pytest.param(lambda x: (x**4).sum() + 1, 0, (0, 2, 0), 1e-3, id="x^4 + y^4"),
+        pytest.param(lambda x: x[0] ** 10 + x[1] ** 2, 0, (1, 1, 0), 0.1, id="x^10"),
+        pytest.param(lambda x: x[0] ** 4 - x[1] ** 2, 1, (0, 1, 1), 1e-3, id="x^4 - y^2"),
+        pytest.param(lambda x: 1e-9 * x[0] ** 2 + x[1] ** 2, 0, (2, 0, 0), 1e-6, id="only soft"),
+    ],
+)
+def test_zero_modes_are_reported(potential, index, inertia, within):
+    point = dd.refine(potential, [0.4, 0.3], index)
+    assert point.inertia == inertia
+    assert point.x.norm() < within
+
+
+def test_a_degenerate_minimum_is_listed_once():
+    land = explore(lambda x: (x[0] - 0.3) ** 6 + x[1] ** 2, max_index=0)
+    assert [point.visits > 1 for point in land.points] == [True]
+
+
+@pytest.mark.parametrize(
+    ("potential", "x", "cause"),
+    [
+        pytest.param(lambda x: x[0] ** 3 + x[1] ** 2, [0, 0], "inflection", id="x^3"),
+        pytest.param(lambda x: x[0] ** 5 + x[1] ** 2, [0.2, 0.1], "inflection", id="x^5"),
+        pytest.param(lambda x: x[1] ** 2 - x[0] ** 4, [0, 0.1], "inflection", id="-x^4"),
+        pytest.param(monkey, [0, 0], "inflection", id="monkey saddle"),
+        pytest.param(lambda x: steps(x[0], 30) + x[1] ** 2, [0, 0.1], "flat", id="terrace"),
+        pytest.param(lambda x: steps(x[0], 200) + x[1] ** 2, [0, 0.1], "flat", id="steep terrace"),
+        pytest.param(lambda x: steps(x[0], 30) - x[1] ** 2, [0, 0], "flat", id="terraced ridge"),
+        pytest.param(lambda x: (-30 * x[0]).exp() + x[1] ** 2, [1.5, 0], "flat", id="tail"),
+        pytest.param(lambda x: -(-400 * x @ x).exp(), [1.5, 1], "flat", id="underflow"),
+        pytest.param(lambda x: x[0].abs() + x @ x, [0, 0], "kink", id="|x|"),
+        pytest.param(lambda x: x @ x - x[0].abs(), [0, 0], "kink", id="-|x|"),
+        pytest.param(lambda x: x[0].relu() ** 2 + x @ x, [0.3, 0.1], "kink", id="relu^2"),
+    ],
+)
+def test_a_vanishing_gradient_is_not_enough(potential, x, cause):
+    with pytest.raises(dd.SearchFailed) as caught:
+        dd.refine(potential, x, index=None, bounds=BOX)
+    assert caught.value.cause == cause
+
+
+def test_a_run_lists_no_terrace():
+    with pytest.warns(UserWarning, match="plateau"):
+        land = explore(lambda x: steps(x[0], 30) + x[1] ** 2, max_index=0)
+    assert land.points == []
+
+
+def test_a_narrow_well_in_a_plateau():
+    land = explore(lambda x: -(-400 * x @ x).exp(), [0.02, 0.03], max_index=0)
+    assert [(point.value, point.inertia) for point in land.points] == [(-1, (2, 0, 0))]
+
+
+def test_a_monkey_saddle_is_not_taken_for_a_minimum():
+    land = explore(lambda x: monkey(x) + (x @ x) ** 2, [0, 0], attempts=48, max_index=0)
+    assert [point.value for point in land.points] == pytest.approx([-27 / 256] * 3)
+    assert any("monkey saddle" in note for note in land.notes)
+
+
+def test_the_ring_of_a_mexican_hat_is_one_minimum():
+    land = explore(lambda x: (x @ x - 1) ** 2, [[1, 0], [-1, 0]], max_index=0)
+    assert [point.inertia for point in land.minima] == [(1, 1, 0)]
+    assert float(land.best.x.norm()) == pytest.approx(1)
+
+
+def test_manifolds_at_one_level_stay_apart():
+    land = explore(lambda x: (x[0] ** 2 - 1) ** 2, [[1, 1], [-1, 0], [0, 1]], attempts=12)
+    assert sorted(float(point.x[0]) for point in land.points) == pytest.approx([-1, 0, 1], abs=1e-6)
+    assert land.barrier(*land.minima) == pytest.approx(1)
+    hurried = dd.explore(lambda x: (x[0] ** 2 - 1) ** 2, resume=land, max_seconds=0)
+    assert (land.notes, "rigid_motions" in hurried.notes[0]) == ([], True)
+
+
+def test_smooth_minima_beside_a_kink_are_kept():
+    land = explore(lambda x: torch.minimum(*((x - c) @ (x - c) for c in (1, -1))), attempts=48)
+    assert sorted(point.x.tolist() for point in land.points) == [
+        pytest.approx([-1, -1]),
+        pytest.approx([1, 1]),
+    ]
