@@ -21,16 +21,20 @@ from ddcid_torch.search.quasi_newton import QuasiNewton
 from ddcid_torch.search.trust import Descent
 
 # Kicks, as (whether only a few coordinates move, how far each moves in length scales).
-_KICKS = ((False, 0.1), (False, 0.2), (False, 0.35), (False, 0.8), (True, 0.6), (True, 1.5))
+_KICKS = ((False, 0.1), (False, 0.2), (False, 0.3), (False, 0.7), (True, 0.6), (True, 1.5))
+# Their weights before anything is learnt, and that of each of the potential's own jumps.
+_KICK_PRIORS, _JUMP_PRIOR = (1, 4, 2, 1, 1, 1), 2
 _TRIBE_SIZE = 8
+# An easy minimum is found by the first few walkers, so others join only one in each round.
+_FIRST_WAVE = 12
 # The temperature, as a share of the typical rise from one minimum to the next.
 _WARMTH = 0.25
 # A tribe starts afresh after this many hops for each variable without a record of its own.
 _PATIENCE = 3
 # How many of the lowest minima a hop must be among, to be verified.
 _LISTED = 3
-_VERIFY_EVERY = 32
-_WALKERS = 39
+_VERIFY_EVERY = 16
+_WALKERS = 40
 
 
 @dataclass(eq=False)
@@ -57,7 +61,9 @@ class Hopping(Strategy):
         steps = expedition.options.method.max_steps
         self._hop = QuasiNewton(self.terrain, steps)
         self._finish = Descent(self.terrain, steps)
-        self._kicks = Bandit(len(_KICKS), self.random)
+        self._jumps = self.terrain.objective.potential._jumps()
+        self._priors = [*_KICK_PRIORS, *(_JUMP_PRIOR for _ in self._jumps)]
+        self._kicks = Bandit(len(self._priors), self.random)
         self._tribes = [Tribe()]
         self._rises: deque[float] = deque(maxlen=64)
         self._lowest = [point.value for point in self.landscape.minima[:_LISTED]]
@@ -72,7 +78,10 @@ class Hopping(Strategy):
         return max(1, min(efficient, _WALKERS))
 
     def launch(self, count: int) -> None:
-        while len(self._tribes) * _TRIBE_SIZE < len(self.engine) + count:
+        count = min(count, _FIRST_WAVE + self._rounds - len(self.engine))
+        if count <= 0:
+            return
+        while self._rounds and len(self._tribes) * _TRIBE_SIZE < len(self.engine) + count:
             self._tribes.append(Tribe())
         tribes = [self._tribes[i] for i in self.random.integers(len(self._tribes), size=count)]
         given, self._starts = self._starts[:count], self._starts[count:]
@@ -80,9 +89,9 @@ class Hopping(Strategy):
         unsettled = tribes[: len(given)] + [t for t in tribes[len(given) :] if t.x is None]
         hops, x = [Hop(tribe, None, math.inf, math.inf) for tribe in unsettled], [given]
         if len(unsettled) > len(given):
-            x.append(self.expedition.sample(len(unsettled) - len(given)))
+            x.append(self._fresh(len(unsettled) - len(given)))
         if settled:
-            kicks = self._kicks.draw(len(settled))
+            kicks = sorted(self._kicks.draw(len(settled), self._priors))
             warmth = _WARMTH * statistics.median(self._rises) if self._rises else 0.0
             rises = self.random.exponential(warmth, len(settled)).tolist()
             for tribe, kick, rise in zip(settled, kicks, rises, strict=True):
@@ -105,10 +114,10 @@ class Hopping(Strategy):
         moved = sound and not self._level(value, hop.start_value)
         tribe = hop.tribe
         if hop.kick is not None:
-            if moved and value > hop.start_value:
+            if moved and value > hop.start_value and hop.kick < len(_KICKS):
                 self._rises.append(value - hop.start_value)
             cost = 10 + outcome.ticket.local_steps
-            self._kicks.reward(hop.kick, moved and value < hop.ceiling, cost)
+            self._kicks.reward(hop.kick, moved and value < hop.start_value, cost)
         tribe.idle += 1
         allowed = 0.0 if hop.kick is None else hop.ceiling - hop.start_value
         if moved and value < hop.ceiling and value < tribe.value + allowed:
@@ -140,12 +149,31 @@ class Hopping(Strategy):
         self._lowest = sorted([*self._lowest, value])[:_LISTED]
         return True
 
+    def _fresh(self, count: int) -> Tensor:
+        """Low starts share a bias, which would trap every tribe. So only the first wave has them."""
+        objective = self.terrain.objective
+        if objective.region.open and not self._rounds:
+            low = objective.potential._low_sample(count, self.terrain.generator)
+            if low is not None:
+                return objective.restrict(low.to(objective.device, objective.dtype))
+        return self.expedition.sample(count)
+
     def _kicked(self, x: Tensor, kicks: list[int]) -> Tensor:
+        """`kicks` ascend, and number the potential's own jumps after `_KICKS`."""
+        objective, generator = self.terrain.objective, self.terrain.generator
+        counts = [kicks.count(len(_KICKS) + number) for number in range(len(self._jumps))]
+        plain, *shares = x.split([len(x) - sum(counts), *counts])
+        parts = [self._shaken(plain, kicks[: len(plain)])] if len(plain) else []
+        for jump, share in zip(self._jumps, shares, strict=True):
+            if len(share):
+                parts.append(objective.restrict(jump(objective.embed(share), generator)))
+        return objective.region.reflect(torch.cat(parts))
+
+    def _shaken(self, x: Tensor, kicks: list[int]) -> Tensor:
         objective, generator = self.terrain.objective, self.terrain.generator
         local, size = self.expedition.tensor([_KICKS[kick] for kick in kicks]).T[:, :, None]
         moving = few_coordinates(x, objective.potential.group_size, generator) | (local == 0)
-        kicked = x + self.terrain.scales.length * size * moving * normal(x, generator)
-        return objective.region.reflect(kicked)
+        return x + self.terrain.scales.length * size * moving * normal(x, generator)
 
     def _level(self, a: float, b: float) -> bool:
         """Whether two values are one minimum's, to the accuracy of a hop."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 Function = Callable[[Tensor], Tensor]
+Jump = Callable[[Tensor, torch.Generator], Tensor]
 Bounds = Sequence[tuple[float, float]]
 
 
@@ -38,6 +39,9 @@ class Potential(nn.Module):
 
     runaway_advice: str = "Give bounds, or add a confining term."
     """What to tell a user whose searches run off to infinity."""
+
+    _autograd_free: bool = False
+    """True if `batch_gradient` and `batch_hessian` always answer, and never use autograd."""
 
     def start(self) -> Tensor | None:
         """The first start, `(n,)`."""
@@ -94,6 +98,14 @@ class Potential(nn.Module):
     def describe(self) -> dict[str, Any]:
         """JSON-ready facts that define g. Landscapes that differ in one are never merged."""
         return {"name": type(self).__name__}
+
+    def _jumps(self) -> Sequence[Jump]:
+        """Extra moves for `goal="minimum"`, each from `(B, n)` minima to starts in other basins."""
+        return ()
+
+    def _low_sample(self, count: int, generator: torch.Generator) -> Tensor | None:
+        """Starts for `goal="minimum"` that are lower than those of `sample`, and less varied."""
+        return None
 
 
 class PlainPotential(Potential):

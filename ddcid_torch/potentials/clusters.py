@@ -1,12 +1,15 @@
 """Clusters of identical atoms bound by a pair energy, with batched closed-form derivatives."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ddcid_torch.potentials.base import Potential
+from ddcid_torch.potentials.base import Jump, Potential
+from ddcid_torch.potentials.rearrange import grown, to_core, to_hollow, twist
 
 # Atoms further apart than this many bond lengths do not hold a cluster together.
 _BOND_CUTOFF = 2.0
@@ -21,7 +24,7 @@ class Cluster(Potential):
     atom 2 on the x axis and atom 3 in the xy plane, which leaves `3 * atoms - 6`.
     """
 
-    closed_form = True
+    closed_form = _autograd_free = True
     bond_length: float
     free: Tensor
     first: Tensor
@@ -159,6 +162,19 @@ class Cluster(Potential):
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "atoms": self.atoms, "pinned": self.pinned}
+
+    def _jumps(self) -> Sequence[Jump]:
+        moves = (to_hollow, to_core, twist) if self.atoms > 3 else ()
+        return [partial(self._rearranged, move) for move in moves]
+
+    def _low_sample(self, count: int, generator: torch.Generator) -> Tensor | None:
+        if self.atoms <= 3:
+            return None
+        return self.coordinates(grown(count, self.atoms, generator).double() * self.bond_length)
+
+    def _rearranged(self, move: Jump, x: Tensor, generator: torch.Generator) -> Tensor:
+        moved = move(self.positions(x) / self.bond_length, generator)
+        return self.coordinates(moved * self.bond_length)
 
     def _centred(self, x: Tensor) -> Tensor:
         positions = self.positions(x)

@@ -1,12 +1,14 @@
 """The tick: move every walker, pass it from phase to phase, and hand back those that ended."""
 
 from collections import defaultdict
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ddcid_torch.curvature.dense import Dense
 from ddcid_torch.curvature.probe import Probe, dot, norm
 from ddcid_torch.search.outcomes import Failure
 from ddcid_torch.search.walkers import (
@@ -64,21 +66,30 @@ class Engine:
 
     def tick(self) -> Ended:
         cohorts = {phase: Walkers.join(self._waiting.pop(phase)) for phase in self._due()}
-        probes = self._probe({p: w for p, w in cohorts.items() if isinstance(p, CurvedPhase)})
+        with self._mode():
+            probes = self._probe({p: w for p, w in cohorts.items() if isinstance(p, CurvedPhase)})
+            decisions = [self._advance(p, w, probes.get(p)) for p, w in cohorts.items()]
         over: list[tuple[Walkers, list[int]]] = []
-        for phase, walkers in cohorts.items():
-            probe = None
-            if isinstance(phase, GradientPhase):
-                decided = phase.advance(walkers)
-            else:
-                assert isinstance(phase, CurvedPhase)
-                probe = probes[phase]
-                decided = phase.advance(walkers, probe)
-                walkers.guides = self.terrain.lowest_modes(probe)
-            codes = self._confine(phase, walkers, decided).cpu().numpy()
-            self.observe(phase, walkers, probe, codes)
+        for (phase, walkers), decided in zip(cohorts.items(), decisions, strict=True):
+            codes = decided.cpu().numpy()
+            self.observe(phase, walkers, probes.get(phase), codes)
             over += self._route(phase, walkers, codes)
         return self._ended(over)
+
+    def _mode(self) -> AbstractContextManager[Any]:
+        """Inference mode spares a fifth of each small operation's cost, but rules out autograd."""
+        objective, dense = self.terrain.objective, isinstance(self.terrain.curvature, Dense)
+        free = objective.potential._autograd_free and objective.derivatives != "autograd"
+        return torch.inference_mode() if free and dense else nullcontext()
+
+    def _advance(self, phase: Phase, walkers: Walkers, probe: Probe | None) -> Tensor:
+        if isinstance(phase, GradientPhase):
+            return self._confine(phase, walkers, phase.advance(walkers))
+        assert isinstance(phase, CurvedPhase)
+        assert probe is not None
+        decided = phase.advance(walkers, probe)
+        walkers.guides = self.terrain.lowest_modes(probe)
+        return self._confine(phase, walkers, decided)
 
     def _due(self) -> list[Phase]:
         """A move costs much the same for few walkers as for many, so a few wait for more."""

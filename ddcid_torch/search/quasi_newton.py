@@ -14,7 +14,7 @@ _STEPS_IN_A_TICK = 8
 # The next step's greatest length, as a multiple of an accepted and of a rejected one's.
 _GROWTH, _SHRINKAGE = 4.0, 0.4
 # The fall that is left is presumed to be at most this many times the fall in the last tick.
-_OPTIMISM = 4
+_OPTIMISM = 3
 
 
 def quasi_newton_step(gradient: Tensor, moves: Tensor, changes: Tensor, gain: Tensor) -> Tensor:
@@ -71,7 +71,10 @@ class QuasiNewton(GradientPhase):
         """
         evaluate, dim = self.terrain.objective.gradient, walkers.x.shape[1]
         spare = (0, 0, 0, _STEPS_IN_A_TICK)
-        pairs, gain = torch.nn.functional.pad(walkers.memory["pairs"], spare), walkers.memory["gain"]
+        pairs, gain = (
+            torch.nn.functional.pad(walkers.memory["pairs"], spare),
+            walkers.memory["gain"],
+        )
         all_moves, all_changes = pairs.narrow(2, 0, dim), pairs.narrow(2, dim, dim)
         state = torch.cat([walkers.x, walkers.gradient, walkers.value[:, None]], dim=1)[:, None]
         x, gradient = state.narrow(2, 0, dim), state.narrow(2, dim, dim)
@@ -79,7 +82,11 @@ class QuasiNewton(GradientPhase):
         pair, rise = delta[:, 0, :-1].unflatten(1, (2, dim)), delta[:, :, -1:]
         moved, curvature, squared = gram[:, :1, :1], gram[:, :1, 1:], gram[:, 1:, 1:]
         zero, growth, shrinkage = state.new_tensor([0.0, _GROWTH, _SHRINKAGE])
-        step, reach, first = walkers.step[:, None], walkers.radius[:, None, None], state[:, :, -1:].isinf()
+        step, reach, first = (
+            walkers.step[:, None],
+            walkers.radius[:, None, None],
+            state[:, :, -1:].isinf(),
+        )
         lengths = []
         for slot in range(1, _STEPS_IN_A_TICK + 1):
             trial = (x + step).squeeze(1)
@@ -98,8 +105,13 @@ class QuasiNewton(GradientPhase):
             radius = torch.where(accepted, growth, shrinkage).mul_(moved.sqrt())
             if slot == 1:
                 radius = torch.where(first, reach, radius)
-                gain = torch.where(first, (reach / 2 / norm(gradient)[:, None]).nan_to_num(0, 0), gain)
-            moves, changes = all_moves.narrow(1, slot, _HISTORY), all_changes.narrow(1, slot, _HISTORY)
+                gain = torch.where(
+                    first, (reach / 2 / norm(gradient)[:, None]).nan_to_num(0, 0), gain
+                )
+            moves, changes = (
+                all_moves.narrow(1, slot, _HISTORY),
+                all_changes.narrow(1, slot, _HISTORY),
+            )
             step = quasi_newton_step(gradient, moves, changes, gain)
             length = torch.linalg.vector_norm(step, dim=2, keepdim=True)
             lengths.append(torch.fmin(length, radius))

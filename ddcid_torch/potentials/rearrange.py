@@ -1,0 +1,99 @@
+"""Ways to rebuild part of a cluster, which random displacements would take long to hit on.
+
+Each takes positions `(B, atoms, 3)` in bond lengths, and knows nothing of the pair energy.
+"""
+
+import torch
+from torch import Tensor
+
+# Hollows that are tried, for each atom.
+_SITES = 4
+# A hollow with an atom nearer than this is already taken.
+_TAKEN = 0.8
+
+
+def to_hollow(positions: Tensor, generator: torch.Generator) -> Tensor:
+    """Move a loosely bound atom to a hollow in the surface where it has many neighbours."""
+    distances = _distances(positions, positions)
+    moving = _loosest(distances, generator)
+    site = _best_hollow(positions, distances, generator, ~moving[:, None])
+    return torch.where(moving[..., None], site, positions)
+
+
+def grown(count: int, atoms: int, generator: torch.Generator) -> Tensor:
+    """Clusters built up from a triangle, each atom in a hollow with many neighbours."""
+    positions = (
+        torch.eye(3, device=generator.device, dtype=torch.float32).expand(count, 3, 3) / 2**0.5
+    )
+    positions = positions + 0.01 * _lots(positions, generator)
+    for _ in range(atoms - 3):
+        site = _best_hollow(positions, _distances(positions, positions), generator)
+        positions = torch.cat([positions, site], dim=1)
+    return positions
+
+
+def to_core(positions: Tensor, generator: torch.Generator) -> Tensor:
+    """Push a loosely bound atom into the middle, so that the core must reorder (Takeuchi)."""
+    moving = _loosest(_distances(positions, positions), generator)
+    site = positions.mean(dim=1, keepdim=True) + _lots(positions[:, :1], generator) - 0.5
+    offsets = positions - site
+    gaps = offsets.norm(dim=2, keepdim=True)
+    return torch.where(moving[..., None], site, site + offsets * (gaps**3 + 0.4) ** (1 / 3) / gaps)
+
+
+def twist(positions: Tensor, generator: torch.Generator) -> Tensor:
+    """Cut the cluster with a plane, and turn one part about the plane's normal."""
+    centred = positions - positions.mean(dim=1, keepdim=True)
+    draws = _lots(positions.new_empty(len(positions), 1, 5), generator) - 0.5
+    axis = torch.nn.functional.normalize(draws[..., :3], dim=2)
+    heights = centred @ axis.mT
+    angle, along = 2 * torch.pi * draws[..., 3:4], heights * axis
+    turned = (centred - along) * angle.cos() + torch.linalg.cross(axis, centred) * angle.sin()
+    return torch.where(heights > draws[..., 4:] + 0.3, turned + along + 0.3 * axis, centred)
+
+
+def _loosest(distances: Tensor, generator: torch.Generator) -> Tensor:
+    """A mask `(B, atoms)` of one atom among those with the fewest neighbours."""
+    bonds = _bonding(distances).sum(dim=2)
+    bonds = bonds + 1.5 * _lots(bonds, generator)
+    return bonds == bonds.amin(dim=1, keepdim=True)
+
+
+def _best_hollow(
+    positions: Tensor, distances: Tensor, generator: torch.Generator, staying: Tensor | float = 1.0
+) -> Tensor:
+    sites = _hollows(positions, distances, generator)
+    gaps = _distances(sites, positions)
+    bonds = (_bonding(gaps) * staying).sum(dim=2)
+    merit = bonds + 0.5 * _lots(bonds, generator) - 100 * (_TAKEN - gaps.amin(dim=2)).clamp(min=0)
+    return _pick(sites, merit.argmax(dim=1)[:, None])
+
+
+def _hollows(positions: Tensor, distances: Tensor, generator: torch.Generator) -> Tensor:
+    """Places `(B, sites, 3)` about one bond away from each of three neighbouring atoms."""
+    apart = distances.masked_fill(distances == 0, 100.0)
+    from_first = apart.repeat(1, _SITES, 1)
+    second = (from_first + _lots(from_first, generator) / 2).argmin(dim=2)
+    third = (from_first + _pick(apart, second) + _lots(from_first, generator) / 2).argmin(dim=2)
+    a, b, c = positions.repeat(1, _SITES, 1), _pick(positions, second), _pick(positions, third)
+    normal = torch.nn.functional.normalize(torch.linalg.cross(b - a, c - a), dim=2)
+    middle = (a + b + c) / 3
+    outward = (middle - positions.mean(dim=1, keepdim=True)).mul_(normal).sum(dim=2, keepdim=True)
+    return middle + (2 / 3) ** 0.5 * normal * torch.where(outward < 0, -1, 1)
+
+
+def _bonding(distances: Tensor) -> Tensor:
+    """1 for neighbours, and fading to 0 at about the distance of second neighbours."""
+    return ((1.5 - distances) / 0.35).clamp_(0, 1)
+
+
+def _distances(a: Tensor, b: Tensor) -> Tensor:
+    return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _pick(rows: Tensor, choices: Tensor) -> Tensor:
+    return rows.gather(1, choices[..., None].expand(-1, -1, rows.shape[2]))
+
+
+def _lots(like: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
