@@ -23,6 +23,8 @@ _GENERATIONS = 6
 _BATCH_SHARE = 0.2
 _LONGEST_WAIT = 6
 _TINY = 40
+# A tick this short may be all fixed costs, so a tiny crew would be no quicker for shrinking.
+_FIXED_SECONDS = 0.1
 
 
 def efficient_width(curvature: Curvature) -> int:
@@ -65,5 +67,5 @@ class Crew:
         self.tick_seconds += (typical - self.tick_seconds) / 4
         if seconds < self._longest:
             self.size = min(self.most, math.ceil(self.size * 1.5))
-        elif self.tick_seconds > 1.5 * self._longest:
+        elif self.tick_seconds > max(1.5 * self._longest, _FIXED_SECONDS * (self.size <= _TINY)):
             self.size = max(min(2, self.most), int(self.size * 0.9))

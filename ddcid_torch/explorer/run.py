@@ -73,7 +73,7 @@ class Run:
         self._edges, self._strategy = Edges(expedition), plan(expedition)
         width = self._strategy.width(efficient_width(curvature))
         self._crew = Crew(options, curvature, width)
-        drought = max(_SHORTEST_DROUGHT, _DROUGHT_PER_WALKER * width)
+        drought = max(_SHORTEST_DROUGHT, _DROUGHT_PER_WALKER * min(width, options.walkers or width))
         self._stopping = Stopping(options, landscape, began, drought)
         self._recorder = Recorder(terrain, landscape, modes, self._found, self._stopping.has_room)
         self._advice = Advice(objective, options)
