@@ -4,6 +4,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from ddcid_torch.explorer.strategy import Expedition, Outcome, Ticket
 from ddcid_torch.landscape.points import CriticalPoint
@@ -12,8 +13,8 @@ from ddcid_torch.search.trust import Climb, Flow
 
 # The first step off a saddle, in length scales. The flow shortens it if it is too long.
 _FIRST_STEP = 0.02
-# Where a search for a saddle of lower index begins, in length scales.
-_LINK_STEP = 0.15
+# A search for a saddle of lower index begins at the lowest of these stops, in length scales.
+_LINK_STOPS = (0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 1.7, 2.5)
 # Flow is followed in shorter steps than other searches, and must not be lost for want of them.
 _FLOW_STEPS = 3
 
@@ -88,8 +89,9 @@ class Edges:
         length = expedition.terrain.scales.length
         probe = expedition.modes.at([way.via or way.saddle for way in ways])
         slots = (list(range(len(ways))), [way.mode for way in ways])
-        stride = (_FIRST_STEP if flowing else _LINK_STEP) * length
-        step = stride * expedition.tensor([way.sign for way in ways])[:, None] * probe.modes[slots]
+        stride = (_FIRST_STEP if flowing else _LINK_STOPS[0]) * length
+        heading = expedition.tensor([way.sign for way in ways])[:, None] * probe.modes[slots]
+        step = stride * heading if flowing else self._to_valley(probe.x, length * heading)
         indices = [way.saddle.index - 1 for way in ways]
         tickets = [
             Ticket(way.saddle, way, index, attempt=False)
@@ -101,3 +103,10 @@ class Edges:
             walkers.value, walkers.change = probe.value, probe.eigenvalues[slots][:, None] * step
         walkers.index = expedition.tensor(indices, torch.long)
         expedition.engine.launch(self._flow if flowing else self._climb, walkers)
+
+    def _to_valley(self, x: Tensor, heading: Tensor) -> Tensor:
+        """The step to where g first stops falling. From short of it, a climb only comes back."""
+        steps = self._expedition.tensor(_LINK_STOPS)[:, None, None] * heading
+        values = torch.stack([self._expedition.terrain.objective.gradient(x + s)[0] for s in steps])
+        falls = (values[1:] < values[:-1]).cumprod(dim=0).sum(dim=0)
+        return steps[falls, torch.arange(len(x), device=x.device)]

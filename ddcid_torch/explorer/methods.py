@@ -17,7 +17,7 @@ class Method:
     edges: bool = True
     """Whether to go down from each new saddle, which gives the connections."""
 
-    flow_tolerance: float = 0.15
+    flow_tolerance: float = 0.1
     """The error allowed in a step of gradient flow, as a share of the step."""
 
     def __post_init__(self) -> None:
