@@ -59,7 +59,7 @@ class Dense:
         motions = self.objective.rigid_motions(x)
         if motions is None:
             return Quadratic(value, gradient, hessian, finite, magnitude, None)
-        motions = motions.nan_to_num(0.0, 0.0, 0.0).mT
+        motions = motions.mT.contiguous().nan_to_num(0.0, 0.0, 0.0)
         rigid = (norm(motions) > 0.5).sum(dim=1)
         if rough:
             hessian = torch.baddbmm(hessian, motions.mT * magnitude[:, None, None], motions)

@@ -2,7 +2,7 @@
 
 With guides v and damping μ, M = H + μI + ‖H‖ Σ vvᵀ is positive definite even at a saddle.
 The subspace spanned by v, by the gradient, by the guides' residuals, and by their images under
-M⁻¹ and M⁻², holds the damped Newton step exactly (by Woodbury's identity) and improves the
+M⁻¹, holds the damped Newton step exactly (by Woodbury's identity) and improves the
 guides. Its Ritz pairs stand in for the full spectrum, at a fraction of the cost of `eigh`.
 """
 
@@ -12,13 +12,12 @@ from torch import Tensor
 from ddcid_torch.curvature.dense import Dense, Quadratic
 from ddcid_torch.curvature.probe import Probe, norm, unit
 
-_SOLVES = 2
 # μ as a share of ‖∇g‖/radius, which is the most that a step of that radius can need.
 _DAMPING = 0.25
 
 
 def subspace_size(guides: int) -> int:
-    return guides + (1 + guides) * (1 + _SOLVES)
+    return guides + 2 * (1 + guides)
 
 
 class Factored(Dense):
@@ -26,12 +25,13 @@ class Factored(Dense):
         local = self.quadratic(x, rough=True)
         images = guides @ local.hessian
         residuals = torch.baddbmm(images, images @ guides.mT, guides, alpha=-1)
-        blocks = [unit(torch.cat([local.gradient[:, None], residuals], dim=1))]
+        pulls = unit(torch.cat([local.gradient[:, None], residuals], dim=1))
         factor = self._factorise(local, guides, radius)
-        for _ in range(_SOLVES):
-            half = torch.linalg.solve_triangular(factor, blocks[-1].mT, upper=False)
-            blocks.append(unit(torch.linalg.solve_triangular(factor.mT, half, upper=True).mT))
-        basis = torch.linalg.qr(torch.cat([guides, *blocks], dim=1).nan_to_num_(0, 0, 0).mT).Q.mT
+        half = torch.linalg.solve_triangular(factor, pulls.mT, upper=False)
+        solved = unit(torch.linalg.solve_triangular(factor.mT, half, upper=True).mT)
+        basis = torch.linalg.qr(
+            torch.cat([guides, pulls, solved], dim=1).nan_to_num_(0, 0, 0).mT
+        ).Q.mT
         eigenvalues, vectors = torch.linalg.eigh(basis @ local.hessian @ basis.mT)
         return Probe(x, local.value, local.gradient, eigenvalues, vectors.mT @ basis, local.finite)
 
@@ -44,14 +44,15 @@ class Factored(Dense):
             (_DAMPING * norm(local.gradient) / radius).nan_to_num_(0, 0, 0), least
         )
         matrix.diagonal(dim1=1, dim2=2).add_(shift[:, None])
-        factor, info = torch.linalg.cholesky_ex(matrix)
+        # LAPACK wants columns, so the transpose of a symmetric matrix is quicker to hand over.
+        factor, info = torch.linalg.cholesky_ex(matrix.mT)
         rows = info.nonzero()[:, 0]
         matrix, shift, magnitude = matrix[rows], shift[rows], local.magnitude[rows]
         while len(rows):
             # Large strides while μ is tiny, and factors of 4 near ‖H‖, where M must be definite.
             raised = torch.maximum(4 * shift, shift * (magnitude / shift) ** 0.25)
             matrix.diagonal(dim1=1, dim2=2).add_((raised - shift)[:, None])
-            factor[rows], info = torch.linalg.cholesky_ex(matrix)
+            factor[rows], info = torch.linalg.cholesky_ex(matrix.mT)
             again = ((info > 0) & (shift < magnitude)).nonzero()[:, 0]
             rows, matrix, shift, magnitude = (t[again] for t in (rows, matrix, raised, magnitude))
         result: Tensor = factor

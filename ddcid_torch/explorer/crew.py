@@ -15,7 +15,7 @@ _CUDA_FACTOR = 16
 # Without batching, more walkers share only the bookkeeping.
 _UNBATCHED = 16
 # A time budget should last at least this many ticks, which is a few searches one after another.
-_TICKS = 500
+_TICKS = 400
 # An attempt budget should be spent in this many waves, as later attempts start from earlier finds.
 _GENERATIONS = 6
 # Verifying and launching cost much the same for one walker as for many, so a crew that is not

@@ -11,7 +11,7 @@ from ddcid_torch.search.diffusion import Colour, Diffusion, coloured_noise
 from ddcid_torch.search.trust import Climb, Descent, ImpatientNewton, Newton, descent
 
 # A climb that has not arrived after this share of `max_steps` is rarely worth more.
-_CLIMB_SHARE = 0.3
+_CLIMB_SHARE = 0.2
 
 
 class Moves:

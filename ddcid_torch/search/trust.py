@@ -153,7 +153,7 @@ class Climb(TrustPhase):
 
     def judge(self, walkers: Walkers, probe: Probe) -> tuple[Tensor, Tensor]:
         error = self.model_error(walkers, probe)
-        return error < 1.5, (0.4 / error).clamp_(0.5, 1.5)
+        return error < 3, (0.25 / error).clamp_(0.5, 1.7)
 
 
 class Newton(TrustPhase):
