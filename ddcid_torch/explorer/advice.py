@@ -44,6 +44,8 @@ class Advice:
         if failures and not landscape.count(0):
             commonest = max(failures, key=lambda cause: failures[cause])
             notes.append(f"No minimum was found. The commonest cause: {commonest.message}")
+        elif descents[Failure.UNRESOLVED_INDEX] > _NOTABLE_SHARE * descents.total():
+            notes.append(f"Minima may be missing. {Failure.UNRESOLVED_INDEX.message}")
         runaways = sum(descents[cause] for cause in _RUNAWAYS)
         if not self._objective.region.bounded:
             if runaways > _NOTABLE_SHARE * descents.total():

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ddcid_torch.curvature.probe import Spectrum, dot, norm, normal, unit
 from ddcid_torch.search.engine import run_to_end
+from ddcid_torch.search.floor import Floor
 from ddcid_torch.search.outcomes import Failure
 from ddcid_torch.search.quasi_newton import QuasiNewton
 from ddcid_torch.search.verification import polish, zero_modes
@@ -31,7 +32,12 @@ def objection(terrain: Terrain, point: Spectrum, zero: Tensor, index: int) -> Fa
     for sweep in range(sweeps):
         if failure := _seen_along_lines(terrain, point, null, index, sweep / sweeps):
             return failure
-    if index == 0 and _falls_away(terrain, point, null):
+    floor = Floor(terrain, point, zero)
+    if floor.merely_soft():
+        return Failure.UNRESOLVED_INDEX
+    # Beyond a kink, a floor may fall although the point is a true minimum.
+    falls = objective.potential.smooth and floor.falls()
+    if index == 0 and (falls or _falls_away(terrain, point, null)):
         return Failure.INFLECTION
     return None
 

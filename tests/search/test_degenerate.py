@@ -13,6 +13,10 @@ def steps(x, steepness):
     return (steepness * (x - 1)).tanh() + (steepness * (x + 1)).tanh()
 
 
+def bend(x):
+    return x[1] - x[0] ** 2
+
+
 def monkey(x):
     return x[0] ** 3 - 3 * x[0] * x[1] ** 2
 
@@ -49,6 +53,7 @@ def test_a_degenerate_minimum_is_listed_once():
         pytest.param(lambda x: x[0] ** 3 + x[1] ** 2, [0, 0], "inflection", id="x^3"),
         pytest.param(lambda x: x[0] ** 5 + x[1] ** 2, [0.2, 0.1], "inflection", id="x^5"),
         pytest.param(lambda x: x[1] ** 2 - x[0] ** 4, [0, 0.1], "inflection", id="-x^4"),
+        pytest.param(lambda x: x[0] ** 7 + 99 * bend(x) ** 2, [0, 0], "inflection", id="bent x^7"),
         pytest.param(monkey, [0, 0], "inflection", id="monkey saddle"),
         pytest.param(lambda x: steps(x[0], 30) + x[1] ** 2, [0, 0.1], "flat", id="terrace"),
         pytest.param(lambda x: steps(x[0], 200) + x[1] ** 2, [0, 0.1], "flat", id="steep terrace"),
@@ -64,6 +69,26 @@ def test_a_vanishing_gradient_is_not_enough(potential, x, cause):
     with pytest.raises(dd.SearchFailed) as caught:
         dd.refine(potential, x, index=None, bounds=BOX)
     assert caught.value.cause == cause
+
+
+@pytest.mark.parametrize(
+    ("potential", "width"),
+    [
+        pytest.param(lambda x: x[0] + 1e16 * x[1] ** 2, 2, id="slope"),
+        pytest.param(lambda x: (x[0] ** 2 - 1) ** 2 + 1e14 * x[1] ** 2, 2, id="saddle"),
+        pytest.param(lambda x: (x[0] ** 2 - 1) ** 2 + 1e14 * x[1] ** 2, 300, id="wide bounds"),
+        pytest.param(lambda x: (x[0] - 1) ** 2 + 1e15 * bend(x) ** 2, 2, id="bent valley"),
+        pytest.param(lambda x: (x[0] + 1e8 * x[1] ** 2).float(), 2, id="float32"),
+    ],
+)
+def test_a_stiff_mode_does_not_make_a_minimum_of_any_point(potential, width):
+    with pytest.raises(dd.SearchFailed, match="rescale the variables"):
+        dd.refine(potential, [0, 0], index=None, bounds=[(-width, width)] * 2)
+
+
+def test_a_manifold_of_degenerate_minima():
+    point = dd.refine(lambda x: x[0] ** 4 * (2 + x[1].sin()) + x[2] ** 2, [0.3, 0.2, 0.1])
+    assert (point.inertia, point.value) == ((1, 2, 0), pytest.approx(0, abs=1e-15))
 
 
 def test_a_run_lists_no_terrace():
