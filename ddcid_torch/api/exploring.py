@@ -141,7 +141,7 @@ def _carry_out(
     callbacks: Iterable[Callback] = (),
     progress: bool = False,
 ) -> Landscape:
-    listeners = [callbacks] if callable(callbacks) else list(callbacks)
+    listeners: list[Any] = [callbacks] if callable(callbacks) else list(callbacks)
     if not all(map(callable, listeners)):
         raise TypeError("callbacks must be functions that take one event")
     if output_dir is None and isinstance(resume, str | os.PathLike) and Path(resume).is_dir():

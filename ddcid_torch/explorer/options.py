@@ -80,7 +80,7 @@ def _number(value: Any, name: str, least: float = -math.inf) -> float:
 
 
 def _method(method: Any) -> Method:
-    if isinstance(method, tuple(METHODS.values())):
+    if isinstance(method, Method) and isinstance(method, tuple(METHODS.values())):
         return method
     if isinstance(method, str) and method in METHODS:
         return METHODS[method]()

@@ -164,7 +164,7 @@ def _checked_value(potential: Potential, x: Tensor) -> Tensor:
         cut = not value.requires_grad and value.isfinite().all()
         if cut and potential.batch_gradient(x[None]) is None and _never_attached(potential, x):
             raise ValueError(_CUT)
-    again = potential(x.clone())
+    again: Tensor = potential(x.clone())
     tolerance = torch.finfo(value.dtype).eps ** 0.5 if value.is_floating_point() else 0.0
     if not torch.allclose(value, again, rtol=tolerance, atol=0.0, equal_nan=True):
         raise ValueError(

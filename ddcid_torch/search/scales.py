@@ -1,5 +1,6 @@
 """Tolerances that follow the problem's own scales, so that its units do not matter."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -20,17 +21,17 @@ class Scales:
     @property
     def arrival(self) -> float:
         """A Newton step this short ends a search: the one after it is negligible."""
-        return self.eps**0.25 * self.length / (1 if self.eps < 1e-10 else 10)
+        return math.pow(self.eps, 0.25) * self.length / (1 if self.eps < 1e-10 else 10)
 
     @property
     def acceptance(self) -> float:
         """The longest Newton step that a verified point may have left."""
-        return self.eps**0.5 * self.length / 10
+        return math.sqrt(self.eps) * self.length / 10
 
     @property
     def resolution(self) -> float:
         """Points closer than this are one point."""
-        return self.eps ** (1 / 3) * self.length
+        return math.pow(self.eps, 1 / 3) * self.length
 
     def gradient_noise(self, probe: Probe) -> Tensor:
         """What rounding alone can add to a component of the gradient, `(B,)`."""
