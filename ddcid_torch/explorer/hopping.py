@@ -25,8 +25,8 @@ _KICKS = ((False, 0.1), (False, 0.2), (False, 0.3), (False, 0.7), (True, 0.6), (
 # Their weights before anything is learnt, and that of each of the potential's own jumps.
 _KICK_PRIORS, _JUMP_PRIOR = (1, 4, 2, 1, 1, 1), 2
 _TRIBE_SIZE = 8
-# An easy minimum is found by the first few walkers, so others join only one in each round.
-_FIRST_WAVE = 12
+# An easy minimum is found by the first few walkers, so a new tribe joins only now and then.
+_ROUNDS_TO_NEXT_TRIBE = 8
 # The temperature, as a share of the typical rise from one minimum to the next.
 _WARMTH = 0.25
 # A tribe starts afresh after this many hops for each variable without a record of its own.
@@ -78,10 +78,11 @@ class Hopping(Strategy):
         return max(1, min(efficient, _WALKERS))
 
     def launch(self, count: int) -> None:
-        count = min(count, _FIRST_WAVE + self._rounds - len(self.engine))
+        joined = 1 + self._rounds // _ROUNDS_TO_NEXT_TRIBE
+        count = min(count, joined * _TRIBE_SIZE - len(self.engine))
         if count <= 0:
             return
-        while self._rounds and len(self._tribes) * _TRIBE_SIZE < len(self.engine) + count:
+        while len(self._tribes) * _TRIBE_SIZE < len(self.engine) + count:
             self._tribes.append(Tribe())
         tribes = [self._tribes[i] for i in self.random.integers(len(self._tribes), size=count)]
         given, self._starts = self._starts[:count], self._starts[count:]
