@@ -24,7 +24,7 @@ def exact(seeds, quick):
     """Small maps, with defaults and max_index=2."""
     print_header("problem", "points", "exactly right", _WRONG, _SECONDS)
     for known in SMALL_MAPS[:1] if quick else SMALL_MAPS:
-        lands, seconds = _runs(known.potential, seeds, max_index=2, **known.options)
+        lands, seconds = _runs(known.potential, seeds, max_index=2, **_options(known, quick))
         audits = [audit(known, land, 2) for land in lands]
         right = _share(result == (0, 0) for result in audits)
         print_row(known.name, _listed(known.counts), right, _wrong(audits), _spread(seconds))
@@ -61,7 +61,7 @@ def patience(seeds, quick):
         "problem", "stopped by itself with 98%", "share found, median (worst)", _WRONG, _SECONDS
     )
     for known in SMALL_MAPS[:1] if quick else (*SMALL_MAPS, SHUBERT, LJ7):
-        lands, seconds = _runs(known.potential, seeds, **known.options)
+        lands, seconds = _runs(known.potential, seeds, **_options(known, quick))
         audits = [audit(known, land, 1) for land in lands]
         shares = [1 - missing / sum(known.counts[:2]) for missing, _ in audits]
         enough = _share(
@@ -98,6 +98,10 @@ def until_found(counts):
         )
 
     return is_complete
+
+
+def _options(known, quick):
+    return known.options | ({"patience": 300} if quick else {})
 
 
 def _runs(potential, seeds, **options):

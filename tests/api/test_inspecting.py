@@ -61,9 +61,9 @@ def test_connect_chains_through_the_minima_between():
     def row_of_wells(x):
         return -(2 * math.pi * x[0]).cos() + (x[1] - x[0].sin()) ** 2
 
-    land = dd.connect(row_of_wells, [0.1, 0], [2.9, 0], bounds=[(-0.4, 3.4), (-3, 3)], walkers=32)
+    land = dd.connect(row_of_wells, [0.1, 0], [1.9, 1], bounds=[(-0.4, 2.4), (-3, 3)])
     chain = [float(point.x[0]) for point in land.path(*land.ends)]
-    assert chain == pytest.approx([0, 0.5, 1, 1.5, 2, 2.5, 3], abs=1e-8)
+    assert chain == pytest.approx([0, 0.5, 1, 1.5, 2], abs=1e-8)
     assert (land.barrier(*land.ends), land.stop_reason) == (pytest.approx(2), "connected")
 
 

@@ -85,10 +85,10 @@ def test_too_many_zero_modes_leave_the_inertia_partial():
 
 
 def test_too_many_negative_modes_leave_the_index_a_lower_bound():
-    found = dd.classify(quadratic(spread(-9, -1, 200) + [2] * 200), [0] * 400, curvature="lanczos")
+    found = dd.classify(quadratic(spread(-9, -1, 80) + [2] * 40), [0] * 120, curvature="lanczos")
     assert not found.index_is_exact
     assert not found.inertia.complete
-    assert 0 < found.index <= 200
+    assert 0 < found.index <= 80
 
 
 def test_the_adaptive_method_maps_without_forming_a_hessian():

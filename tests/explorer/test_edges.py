@@ -1,5 +1,7 @@
 """Connections are those of gradient flow."""
 
+from math import cos, pi, sin
+
 import pytest
 
 import ddcid_torch as dd
@@ -7,10 +9,22 @@ from experiments.flow_check import agreement
 from experiments.known_maps import BOGGS, CAMEL
 
 
-@pytest.mark.parametrize("known", [CAMEL, BOGGS], ids=lambda known: known.name)
-def test_connections_agree_with_an_integration_of_the_flow(known):
+def camel_gradient(x, y):
+    return 8 * x - 8.4 * x**3 + 2 * x**5 + y, x + 16 * y**3 - 8 * y
+
+
+def boggs_gradient(x, y):
+    first, second = x**2 - y + 1, x - cos(pi * y / 2)
+    return 2 * x * first + second, second * pi / 2 * sin(pi * y / 2) - first
+
+
+@pytest.mark.parametrize(("known", "gradient"), [(CAMEL, camel_gradient), (BOGGS, boggs_gradient)])
+def test_connections_agree_with_an_integration_of_the_flow(known, gradient):
     land = dd.explore(known.potential, max_attempts=1000, walkers=400)
-    assert agreement(known.potential, land) == known.counts[1]
+    # The integrator takes thousands of steps, for which autograd is slow.
+    twin = type(known.potential)()
+    twin.batch_gradient = lambda x: (None, x.new_tensor([gradient(*x[0].tolist())]))
+    assert agreement(twin, land) == known.counts[1]
 
 
 def test_a_maximum_is_linked_to_the_saddles_round_it():

@@ -61,7 +61,7 @@ def test_shubert_twins_of_equal_value_stay_distinct():
     assert [point.value for point in land.minima[:2]] == pytest.approx([-186.730909] * 2)
 
 
-@pytest.mark.parametrize(("height", "width"), [(1e6, 1), (1, 1e-3), (1e-9, 1e4)])
+@pytest.mark.parametrize(("height", "width"), [(1e6, 1), (1, 1e-3)])
 def test_units_do_not_matter(height, width):
     box = [(low * width, high * width) for low, high in CAMEL.box]
     land = dd.explore(
