@@ -47,7 +47,7 @@ class Crew:
         if options.max_attempts is not None:
             preferred = min(preferred, max(1, options.max_attempts // _GENERATIONS))
         self.most = options.walkers or min(preferred, fitting)
-        self.tick_seconds = 0.0
+        self.tick_seconds = self._move_seconds = 0.0
         self._longest = math.inf
         self.size = self.most
         if options.walkers is None:
@@ -61,11 +61,16 @@ class Crew:
             return False
         return time.perf_counter() - since < 4 * self._longest
 
-    def timed(self, seconds: float) -> None:
-        # One slow tick, such as one that draws a picture, says little about the next.
-        typical = min(seconds, 4 * self.tick_seconds) or seconds
-        self.tick_seconds += (typical - self.tick_seconds) / 4
-        if seconds < self._longest:
+    def timed(self, moving: float, recording: float) -> None:
+        """Seconds in each tick. Only moving gets much quicker with fewer walkers."""
+        self.tick_seconds = _smoothed(self.tick_seconds, moving + recording)
+        self._move_seconds = _smoothed(self._move_seconds, moving)
+        if moving < self._longest:
             self.size = min(self.most, math.ceil(self.size * 1.5))
-        elif self.tick_seconds > max(1.5 * self._longest, _FIXED_SECONDS * (self.size <= _TINY)):
+        elif self._move_seconds > max(1.5 * self._longest, _FIXED_SECONDS * (self.size <= _TINY)):
             self.size = max(min(2, self.most), int(self.size * 0.9))
+
+
+def _smoothed(typical: float, seconds: float) -> float:
+    # One slow tick, such as one that draws a picture, says little about the next.
+    return typical + ((min(seconds, 4 * typical) or seconds) - typical) / 4

@@ -115,8 +115,9 @@ class Run:
         start, ticks, ended = time.perf_counter(), 1, engine.tick()
         while len(engine) and self._crew.can_wait(ticks, len(ended.tickets), start):
             ticks, ended = ticks + 1, ended + engine.tick()
+        moved = time.perf_counter()
         outcomes = self._recorder.record(ended)
-        self._crew.timed((time.perf_counter() - start) / ticks)
+        self._crew.timed((moved - start) / ticks, (time.perf_counter() - moved) / ticks)
         for outcome in outcomes:
             self._tally(outcome)
             owner = self._edges if isinstance(outcome.ticket.plan, Way) else self._strategy
