@@ -174,7 +174,7 @@ class Hopping(Strategy):
         objective, generator = self.terrain.objective, self.terrain.generator
         local, size = self.expedition.tensor([_KICKS[kick] for kick in kicks]).T[:, :, None]
         moving = few_coordinates(x, objective.potential.group_size, generator) | (local == 0)
-        return x + self.terrain.scales.length * size * moving * normal(x, generator)
+        return x.addcmul(size * moving, normal(x, generator), value=self.terrain.scales.length)
 
     def _level(self, a: float, b: float) -> bool:
         """Whether two values are one minimum's, to the accuracy of a hop."""

@@ -1,6 +1,6 @@
 """The adaptive method's ways to begin a search."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -68,5 +68,5 @@ class Moves:
             walkers.memory = {"heading": heading[rows], "least": least}
             expedition.engine.launch(phase, walkers)
 
-    def _indices(self, tickets: Sequence[Ticket]) -> Tensor:
+    def _indices(self, tickets: Iterable[Ticket]) -> Tensor:
         return self._expedition.tensor([ticket.index or 0 for ticket in tickets], torch.long)

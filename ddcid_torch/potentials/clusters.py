@@ -69,7 +69,7 @@ class Cluster(Potential):
             return positions.flatten(-2)
         positions = positions - positions[..., :1, :]
         frame, _ = torch.linalg.qr(positions[..., 1:3, :].mT, mode="complete")
-        return (positions @ frame).flatten(-2)[..., self.free.to(positions.device)]
+        return torch.matmul(positions, frame).flatten(-2)[..., self.free.to(positions.device)]
 
     def forward(self, x: Tensor) -> Tensor:
         positions = self.positions(x)

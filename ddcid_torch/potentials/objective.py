@@ -1,6 +1,7 @@
 """The one wrapper that owns derivatives, fixed coordinates and call counts."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -84,7 +85,7 @@ class Objective:
     def hessian_error(self) -> float:
         """The error of a Hessian, as a share of its norm."""
         if self.derivatives == "finite_difference":
-            return 100 * self.eps**0.5
+            return 100 * math.sqrt(self.eps)
         return max(self.eps**0.75, self.potential.hessian_error(self.dtype))
 
     def embed(self, x: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 Each takes positions `(B, atoms, 3)` in bond lengths, and knows nothing of the pair energy.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -79,7 +81,7 @@ def _hollows(positions: Tensor, distances: Tensor, generator: torch.Generator) -
     normal = torch.nn.functional.normalize(torch.linalg.cross(b - a, c - a), dim=2)
     middle = (a + b + c) / 3
     outward = (middle - positions.mean(dim=1, keepdim=True)).mul_(normal).sum(dim=2, keepdim=True)
-    return middle + (2 / 3) ** 0.5 * normal * torch.where(outward < 0, -1, 1)
+    return middle + math.sqrt(2 / 3) * normal * torch.where(outward < 0, -1, 1)
 
 
 def _bonding(distances: Tensor) -> Tensor:

@@ -177,7 +177,7 @@ def run_to_end(phase: Phase, x: Tensor, index: int = 0, radius: float | None = N
         walkers.radius = torch.full_like(walkers.radius, radius)
     engine = Engine(terrain)
     engine.launch(phase, walkers)
-    results = []
+    results: list[tuple[Any, ...]] = []
     while len(engine):
         results += zip(*engine.tick(), strict=True)
     results.sort(key=lambda result: result[0].row)

@@ -108,7 +108,8 @@ class Descent(TrustPhase):
 
     def falls(self, probe: Probe) -> Tensor:
         """Whether the lowest eigenvalue is negative, and not merely a manifold's zero mode."""
-        doubt = norm(probe.gradient) / self.scales.length + self.scales.eps**0.5 * probe.stiffness
+        doubt: Tensor = self.scales.eps**0.5 * probe.stiffness
+        doubt = doubt + norm(probe.gradient) / self.scales.length
         return probe.eigenvalues[:, 0] < -doubt
 
 
