@@ -151,7 +151,7 @@ class Hopping(Strategy):
         return True
 
     def _fresh(self, count: int) -> Tensor:
-        """Low starts share a bias, which would trap every tribe. So only the first wave has them."""
+        """Low starts share a bias that would trap every tribe, so only the first has them."""
         objective = self.terrain.objective
         if objective.region.open and not self._rounds:
             low = objective.potential._low_sample(count, self.terrain.generator)

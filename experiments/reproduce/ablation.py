@@ -16,7 +16,9 @@ WORK = 60_000
 PROBLEMS = {
     "Shubert": dd.potentials.Shubert,
     "LJ9": lambda: dd.potentials.LennardJones(9),
+    "Morse-11, ρ = 14": lambda: dd.potentials.Morse(11, 14),
     "XOR 2-3-2": lambda: mlp("xor", [3], weight_decay=2e-3),
+    "iris 4-4-3": lambda: mlp("iris", [4], weight_decay=2e-3),
 }
 
 
