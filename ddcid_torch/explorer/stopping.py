@@ -28,13 +28,14 @@ class Stopping:
         self._deadline = began + self._seconds
         self._first = self._latest = landscape.stats.attempts
         self._next_estimate = 0
+        self._resting = False
 
     def found(self, point: CriticalPoint) -> None:
         best = self._landscape.best
         if self._options.goal == "minimum" and point is not best:
             return
         if point.index <= self._options.max_index:
-            self._latest = self._landscape.stats.attempts
+            self._latest, self._resting = self._landscape.stats.attempts, False
 
     def has_room(self, point: CriticalPoint) -> bool:
         """Whether to list one more point. Placing a flat one is slow, so it needs time too."""
@@ -45,7 +46,7 @@ class Stopping:
     def allowance(self, launched: int, tick_seconds: float) -> float:
         """How many more attempts may start."""
         closing = min(_CLOSING_TICKS * tick_seconds, _CLOSING_SHARE * self._seconds)
-        if time.perf_counter() > self._deadline - closing:
+        if self._resting or time.perf_counter() > self._deadline - closing:
             return 0
         limit = self._options.max_attempts
         return math.inf if limit is None else limit - launched
@@ -64,7 +65,13 @@ class Stopping:
             return StopReason.MAX_POINTS
         if time.perf_counter() >= self._deadline:
             return StopReason.MAX_SECONDS
-        return StopReason.PATIENCE if edges_idle and self._dried_up() else None
+        if not edges_idle:
+            # A long descent from a saddle ends sooner if no fruitless attempts run beside it.
+            self._resting = self._resting or self._dried_up()
+            return None
+        if self._resting:
+            self._resting, self._next_estimate = False, 0
+        return StopReason.PATIENCE if self._dried_up() else None
 
     def _dried_up(self) -> bool:
         patience, attempts = self._options.patience, self._landscape.stats.attempts

@@ -37,8 +37,7 @@ def test_a_maximum_is_linked_to_the_saddles_round_it():
         walkers=100,
     )
     (summit,) = land.with_index(2)
-    assert set(land.saddles[2:]) <= set(land.below(summit)) <= set(land.saddles)
-    assert [saddle.value for saddle in land.saddles] == pytest.approx([1, 1, 2, 2])
+    assert [saddle.value for saddle in land.below(summit)] == pytest.approx([1, 1, 2, 2])
     for saddle in land.saddles:
         a, b = land.below(saddle)
         assert ((a.x + b.x) / 2).tolist() == pytest.approx(saddle.x.tolist(), abs=1e-8)
@@ -58,6 +57,13 @@ def test_flow_along_a_ridge_goes_on_past_the_lower_saddle():
     assert sorted(float(end.x[0]) for end in highest.minima) == pytest.approx(
         [-(1.5**0.5), 1.5**0.5]
     )
+
+
+def test_patience_waits_for_the_last_connection_without_new_attempts():
+    starts = [[0, 1], [1, 0], [-1, 0]]
+    land = dd.explore(dd.potentials.DoubleWell(), starts, patience=20, walkers=16, max_attempts=999)
+    assert (land.stop_reason, len(land.connections)) == ("patience", 1)
+    assert land.stats.attempts < 100
 
 
 def test_edges_can_be_turned_off():
