@@ -11,7 +11,7 @@ run: $(VENV)/.installed
 	$(BIN)/ddcid $(or $(ARGS),budget.max_seconds=60)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 $(ARGS)
 
 # The sweep launchers, and installs from a wheel and from git.
 test-slow: $(VENV)/.installed-launchers

@@ -30,6 +30,9 @@ def main(arguments=None):
     parser.add_argument("--seeds", type=int, help="default: 10")
     parser.add_argument("--evaluations", type=int, help="the comparison's budget; default: 10000")
     parser.add_argument("--only", default="", help="compare only on tasks that match this regex")
+    parser.add_argument(
+        "--methods", nargs="+", choices=comparison.METHODS, help="compare only these"
+    )
     parser.add_argument("--output", type=Path, default="outputs/reproduce", help="for the figures")
     options = parser.parse_args(arguments)
     if unknown := set(options.parts) - set(PARTS):
@@ -38,7 +41,7 @@ def main(arguments=None):
         parser.error("--seeds and --evaluations must be at least 1")
     seeds = range(options.seeds or (1 if options.quick else 10))
     evaluations = options.evaluations or (2000 if options.quick else 10_000)
-    plan = Plan(options.quick, seeds, evaluations, options.only, options.output)
+    plan = Plan(options.quick, seeds, evaluations, options.only, options.output, options.methods)
     with threadpool_limits(1), warnings.catch_warnings():
         # A run that finds nothing is a result here, and needs no advice.
         warnings.filterwarnings("ignore", "No minimum was found|.*never settled|No descent settled")

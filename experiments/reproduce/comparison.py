@@ -129,7 +129,8 @@ def report(plan):
         f"Seeds of {len(plan.seeds)} that solve the task in {plan.evaluations:,} evaluations, "
         "or half as many for a cluster (and their median evaluations).\n"
     )
-    print_header("task", *METHODS)
+    methods = plan.methods or list(METHODS)
+    print_header("task", *methods)
     for task in [problems.cluster_task(Cluster(3))] if plan.quick else problems.TASKS:
         if re.search(plan.only, task.name):
-            print_row(task.name, *(cell(name, task, plan) for name in METHODS))
+            print_row(task.name, *(cell(name, task, plan) for name in methods))

@@ -24,6 +24,7 @@ class Plan:
     evaluations: int
     only: str
     output: Path
+    methods: list[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -98,11 +98,13 @@ def test_the_table_keeps_repeats_and_is_drawn_from_uniformly(monkeypatch):
     monkeypatch.setattr(Table, "__init__", lambda *a: tables.append(a[0]) or begin(*a))
     land = run(DoubleWell(), max_attempts=60)
     resumed = run(DoubleWell(), max_attempts=0, resume=land)
+    assert len(tables[0].entries) == land.stats.verified > land.count()
+    # A resumed table is rebuilt from visits, which leave out returns to a search's own origin.
+    assert [tables[1].entries.count(p) for p in resumed.points] == [p.visits for p in land.points]
     for table, points in zip(tables, (land.points, resumed.points), strict=True):
         draws = table.draw(20_000)
-        assert len(table.entries) == land.stats.verified > len(points)
         for point in points:
-            share = point.visits / land.stats.verified
+            share = table.entries.count(point) / len(table.entries)
             assert draws.count(point) / len(draws) == pytest.approx(share, abs=0.02)
 
 

@@ -1,4 +1,5 @@
 import re
+from html import unescape
 
 import pytest
 
@@ -54,7 +55,7 @@ def test_names_stay_text(tmp_path, visit):
 def test_a_run_that_found_nothing_says_why(tmp_path):
     text = write_report(graph_of([]), tmp_path / "report.html").read_text(encoding="utf-8")
     assert "No critical point was found" in text
-    assert Failure.STALLED.message in text
+    assert Failure.STALLED.message in unescape(text)
 
 
 def test_a_potential_that_raises_costs_only_its_pictures(tmp_path):

@@ -1,0 +1,24 @@
+from ddcid_torch.curvature.dense import Dense
+from ddcid_torch.explorer.crew import Crew
+from ddcid_torch.explorer.options import checked
+from ddcid_torch.potentials import LennardJones
+from ddcid_torch.potentials.prepare import prepare
+
+
+def size_after(moving, recording):
+    crew = Crew(checked(max_seconds=5), Dense(prepare(LennardJones(13))), 200)
+    for _ in range(100):
+        crew.timed(moving, recording)
+    return crew.size
+
+
+def test_fixed_costs_do_not_shrink_a_small_crew():
+    assert size_after(0.03, 0.0) >= 30
+
+
+def test_a_costly_potential_does():
+    assert size_after(1.0, 0.0) == 2
+
+
+def test_slow_recording_does_not_stop_its_growth():
+    assert size_after(0.001, 1.0) == 200
