@@ -8,6 +8,7 @@ from ddcid_torch.search.engine import run_to_end
 from ddcid_torch.search.floor import Floor
 from ddcid_torch.search.outcomes import Failure
 from ddcid_torch.search.quasi_newton import QuasiNewton
+from ddcid_torch.search.valley import is_terrace
 from ddcid_torch.search.verification import polish, zero_modes
 from ddcid_torch.search.walkers import Terrain
 
@@ -36,9 +37,11 @@ def objection(terrain: Terrain, point: Spectrum, zero: Tensor, index: int) -> Fa
     if floor.merely_soft():
         return Failure.UNRESOLVED_INDEX
     # Beyond a kink, a floor may fall although the point is a true minimum.
-    falls = objective.potential.smooth and floor.falls()
+    falls = objective.potential.smooth and (floor.falls() or floor.dips())
     if index == 0 and (falls or _falls_away(terrain, point, null)):
         return Failure.INFLECTION
+    if _needs_a_walk(terrain, point, zero) and is_terrace(terrain, point, zero):
+        return Failure.FLAT
     return None
 
 
@@ -50,6 +53,17 @@ def ordinary_stiffness(terrain: Terrain) -> float:
     for _ in range(6):
         vectors = product(unit(vectors))
     return float(norm(vectors).nanquantile(0.75).nan_to_num(torch.inf))
+
+
+def _needs_a_walk(terrain: Terrain, point: Spectrum, zero: Tensor) -> bool:
+    """Whether the point lies in a valley with known walls. Nets have had a walk of their own."""
+    objective = terrain.objective
+    return (
+        objective.potential.smooth
+        and bool(zero.sum() < point.size)
+        and bool(point.exact.sum() == point.size)
+        and objective.potential.manifold_fingerprint(objective.embed(point.x)) is None
+    )
 
 
 def _seen_along_lines(

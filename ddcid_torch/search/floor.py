@@ -2,7 +2,7 @@
 
 import torch
 
-from ddcid_torch.curvature.probe import Spectrum, norm, normal, unit
+from ddcid_torch.curvature.probe import Spectrum, dot, norm, normal, unit
 from ddcid_torch.search.walkers import Terrain
 
 # How far each survey goes, in length scales. The short ones serve if that scale is far too long.
@@ -36,6 +36,10 @@ class Floor:
         self._rises = value - value[:, :, _STOPS.index(0.0), None]
         self._errors = (unrelaxed + scales.eps * value.abs()).amax(dim=2)
         self._noise = 100 * scales.value_noise(point)
+        outward = dot(gradient, lines[:, None]) * self._stops.sign()
+        doubt = 8 * (scales.gradient_noise(point) + norm(point.gradient))
+        doubt = doubt + norm(gradient - gradient @ null.T @ null)
+        self._slopes = outward.where(outward.abs() > doubt, 0.0)
 
     def merely_soft(self) -> bool:
         """Whether a far stiffer mode has made an ordinary slope or curvature pass for rounding.
@@ -59,3 +63,10 @@ class Floor:
             ((side <= self._noise).all(dim=1) & (side < -self._noise).any(dim=1)).any()
             for side in near.tensor_split(2, dim=1)
         )
+
+    def dips(self) -> bool:
+        """Whether the first clear slope on a side leads down, if only by less than g's rounding."""
+        near = self._slopes[_REACHES.index(1e-2) :].flip(0).transpose(0, 1)
+        middle = _STOPS.index(0.0)
+        sides = torch.cat([near[..., :middle].flip(2), near[..., middle + 1 :]]).flatten(1)
+        return bool(((sides < 0) & ((sides != 0).cumsum(dim=1) == 1)).any())

@@ -17,6 +17,10 @@ def bend(x):
     return x[1] - x[0] ** 2
 
 
+def ring(x):
+    return (x @ x - 1) ** 2
+
+
 def monkey(x):
     return x[0] ** 3 - 3 * x[0] * x[1] ** 2
 
@@ -84,6 +88,45 @@ def test_a_vanishing_gradient_is_not_enough(potential, x, cause):
 def test_a_stiff_mode_does_not_make_a_minimum_of_any_point(potential, width):
     with pytest.raises(dd.SearchFailed, match="rescale the variables"):
         dd.refine(potential, [0, 0], index=None, bounds=[(-width, width)] * 2)
+
+
+@pytest.mark.parametrize(
+    ("potential", "x"),
+    [
+        pytest.param(lambda x: steps(x[0], 30) + 5 * bend(x) ** 2, [0.1, 0.01], id="middle"),
+        pytest.param(lambda x: steps(x[0], 99) + 5 * bend(x) ** 2, [1.3, 1.69], id="top"),
+        pytest.param(lambda x: steps(x[0], 99) + 5 * bend(x) ** 2, [-1.3, 1.69], id="bottom"),
+        pytest.param(lambda x: steps(x[0], 99) + 10 * ring(x), [-0.6, 0.8], id="ring"),
+        pytest.param(
+            lambda x: (-99 * x[0]).exp() + (x[1] - (2 * x[0]).sin()) ** 2, [1.5, 0.14], id="tail"
+        ),
+    ],
+)
+def test_a_terrace_along_a_curved_valley_is_no_minimum(potential, x):
+    with pytest.raises(dd.SearchFailed) as caught:
+        dd.refine(potential, x, index=None, bounds=BOX)
+    assert caught.value.cause == "flat"
+
+
+@pytest.mark.parametrize(
+    ("potential", "x"),
+    [
+        pytest.param(lambda x: bend(x) ** 2, [0.5, 0.3], id="parabola"),
+        pytest.param(lambda x: (x[1] ** 2 - x[0] ** 3) ** 2, [1, 1], id="ends in a cusp"),
+        pytest.param(lambda x: x[0] ** 8 + bend(x) ** 2, [0.2, 0.1], id="x^8"),
+    ],
+)
+def test_true_minima_along_a_curved_valley_are_kept(potential, x):
+    point = dd.refine(potential, x, bounds=BOX)
+    assert (point.inertia, point.value) == ((1, 1, 0), pytest.approx(0, abs=1e-14))
+
+
+@pytest.mark.parametrize("cubic", [1e-3, -1e-3, 1e-4])
+def test_an_inflection_beside_a_minimum_shows_in_the_slope_alone(cubic):
+    land = explore(
+        lambda x: 1 + x[0] ** 4 + cubic * x[0] ** 3 + x[1] ** 2, attempts=12, max_index=0
+    )
+    assert [float(point.x[0]) for point in land.points] == pytest.approx([-0.75 * cubic], rel=0.01)
 
 
 def test_a_manifold_of_degenerate_minima():
