@@ -55,9 +55,10 @@ class Crew:
                 self._longest = max(options.max_seconds / _TICKS, 0.01)
             self.size = min(self.most, max(2, min(efficient_width(curvature) // 4, _TINY)))
 
-    def can_wait(self, ticks: int, ended: int, since: float) -> bool:
+    def can_wait(self, ticks: int, ended: int, moving: int, since: float) -> bool:
         """Whether to tick again before the `ended` searches are recorded and replaced."""
-        if ticks >= _LONGEST_WAIT or ended >= _BATCH_SHARE * self.size or self.size < _TINY:
+        walkers = ended + moving
+        if ticks >= _LONGEST_WAIT or ended >= _BATCH_SHARE * walkers or walkers <= _TINY:
             return False
         return time.perf_counter() - since < 4 * self._longest
 

@@ -31,6 +31,8 @@ _ROUNDS_TO_NEXT_TRIBE = 8
 _WARMTH = 0.25
 # A tribe starts afresh after this many hops for each variable without a record of its own.
 _PATIENCE = 3
+# Each tribe but the first settles on the best of this many fresh starts for each variable.
+_FOUNDERS = 0.5
 # How many of the lowest minima a hop must be among, to be verified.
 _LISTED = 3
 _VERIFY_EVERY = 16
@@ -45,6 +47,8 @@ class Tribe:
     value: float = math.inf
     record: float = math.inf
     idle: int = 0
+    founders: int = 0
+    """Fresh starts that it has yet to try, to settle on the best of them."""
 
 
 class Hop(NamedTuple):
@@ -83,12 +87,14 @@ class Hopping(Strategy):
         if count <= 0:
             return
         while len(self._tribes) * _TRIBE_SIZE < len(self.engine) + count:
-            self._tribes.append(Tribe())
+            self._tribes.append(self._later_tribe())
         tribes = [self._tribes[i] for i in self.random.integers(len(self._tribes), size=count)]
         given, self._starts = self._starts[:count], self._starts[count:]
-        settled = [tribe for tribe in tribes[len(given) :] if tribe.x is not None]
-        unsettled = tribes[: len(given)] + [t for t in tribes[len(given) :] if t.x is None]
-        hops, x = [Hop(tribe, None, math.inf, math.inf) for tribe in unsettled], [given]
+        settled, unsettled = [], tribes[: len(given)]
+        for tribe in tribes[len(given) :]:
+            (unsettled if tribe.x is None or tribe.founders > 0 else settled).append(tribe)
+            tribe.founders -= 1
+        hops, x = [Hop(tribe, None, math.inf, tribe.value) for tribe in unsettled], [given]
         if len(unsettled) > len(given):
             x.append(self._fresh(len(unsettled) - len(given)))
         if settled:
@@ -126,7 +132,7 @@ class Hopping(Strategy):
             if value < tribe.record and not self._level(value, tribe.record):
                 tribe.record, tribe.idle = value, 0
         if tribe.idle > _PATIENCE * self.terrain.objective.dim + 20 and tribe in self._tribes:
-            self._tribes[self._tribes.index(tribe)] = Tribe()
+            self._tribes[self._tribes.index(tribe)] = self._later_tribe()
         if sound and value < hop.ceiling and self._competes(value):
             self._promising.append(outcome)
 
@@ -150,11 +156,13 @@ class Hopping(Strategy):
         self._lowest = sorted([*self._lowest, value])[:_LISTED]
         return True
 
+    def _later_tribe(self) -> Tribe:
+        return Tribe(founders=int(_FOUNDERS * self.terrain.objective.dim))
+
     def _fresh(self, count: int) -> Tensor:
-        """Low starts share a bias that would trap every tribe, so only the first has them."""
         objective = self.terrain.objective
-        if objective.region.open and not self._rounds:
-            low = objective.potential._low_sample(count, self.terrain.generator)
+        if objective.region.open:
+            low = objective.potential._low_sample(count, self.terrain.generator, self._rounds > 0)
             if low is not None:
                 return objective.restrict(low.to(objective.device, objective.dtype))
         return self.expedition.sample(count)

@@ -113,7 +113,7 @@ class Run:
         if not len(engine):
             return stopping.spent(self._launched)
         start, ticks, ended = time.perf_counter(), 1, engine.tick()
-        while len(engine) and self._crew.can_wait(ticks, len(ended.tickets), start):
+        while self._crew.can_wait(ticks, len(ended.tickets), len(engine), start):
             ticks, ended = ticks + 1, ended + engine.tick()
         moved = time.perf_counter()
         outcomes = self._recorder.record(ended)

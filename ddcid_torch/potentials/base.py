@@ -103,8 +103,11 @@ class Potential(nn.Module):
         """Extra moves for `goal="minimum"`, each from `(B, n)` minima to starts in other basins."""
         return ()
 
-    def _low_sample(self, count: int, generator: torch.Generator) -> Tensor | None:
-        """Starts for `goal="minimum"` that are lower than those of `sample`, and less varied."""
+    def _low_sample(self, count: int, generator: torch.Generator, varied: bool) -> Tensor | None:
+        """Starts for `goal="minimum"` that are lower than those of `sample`.
+
+        Unless `varied`, they may all share one bias, which suits only a first try.
+        """
         return None
 
 

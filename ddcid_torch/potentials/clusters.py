@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.potentials.base import Jump, Potential
-from ddcid_torch.potentials.rearrange import grown, to_core, to_hollow, twist
+from ddcid_torch.potentials.rearrange import doubled, grown, to_core, to_hollow, twist
 
 # Atoms further apart than this many bond lengths do not hold a cluster together.
 _BOND_CUTOFF = 2.0
+_ASYMMETRIC_SHARE = 0.25
 # Of the first three atoms' nine coordinates, the pinned frame keeps x₂, x₃ and y₃.
 _UNPINNED = (3, 6, 7)
 
@@ -164,13 +165,17 @@ class Cluster(Potential):
         return {**super().describe(), "atoms": self.atoms, "pinned": self.pinned}
 
     def _jumps(self) -> Sequence[Jump]:
-        moves = (to_hollow, to_core, twist) if self.atoms > 3 else ()
+        moves = (to_hollow, to_core, twist, doubled) if self.atoms > 3 else ()
         return [partial(self._rearranged, move) for move in moves]
 
-    def _low_sample(self, count: int, generator: torch.Generator) -> Tensor | None:
+    def _low_sample(self, count: int, generator: torch.Generator, varied: bool) -> Tensor | None:
         if self.atoms <= 3:
             return None
-        return self.coordinates(grown(count, self.atoms, generator).double() * self.bond_length)
+        if not varied:
+            return self.coordinates(grown(count, self.atoms, generator).double() * self.bond_length)
+        x = self.sample(count, generator)
+        plain = torch.rand(count, 1, generator=generator, device=x.device) < _ASYMMETRIC_SHARE
+        return torch.where(plain, x, self._rearranged(doubled, x, generator))
 
     def _rearranged(self, move: Jump, x: Tensor, generator: torch.Generator) -> Tensor:
         moved = move(self.positions(x) / self.bond_length, generator)

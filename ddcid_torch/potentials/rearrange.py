@@ -12,6 +12,8 @@ from torch import Tensor
 _SITES = 4
 # A hollow with an atom nearer than this is already taken.
 _TAKEN = 0.8
+# How near an atom may be to the plane where a cluster meets its own image.
+_CLEARANCE = 0.2
 
 
 def to_hollow(positions: Tensor, generator: torch.Generator) -> Tensor:
@@ -52,6 +54,23 @@ def twist(positions: Tensor, generator: torch.Generator) -> Tensor:
     angle, along = 2 * torch.pi * draws[..., 3:4], heights * axis
     turned = (centred - along) * angle.cos() + torch.linalg.cross(axis, centred) * angle.sin()
     return torch.where(heights > draws[..., 4:] + 0.3, turned + along + 0.3 * axis, centred)
+
+
+def doubled(positions: Tensor, generator: torch.Generator) -> Tensor:
+    """Keep half of the cluster, and join it to its own image: inverted, or turned half round.
+
+    The lowest structures are often symmetric (Wales), and symmetry halves what must be found.
+    """
+    centred = positions - positions.mean(dim=1, keepdim=True)
+    draws = _lots(positions.new_empty(len(positions), 4, 3), generator) - 0.5
+    turned = centred @ torch.linalg.qr(draws[:, :3]).Q
+    pairs, odd = divmod(positions.shape[1], 2)
+    half = _pick(turned, turned[..., 0].topk(pairs, dim=1).indices)
+    half[..., 0].clamp_(min=_CLEARANCE)
+    image = torch.cat([-half[..., :2], half[..., 2:] * draws[:, 3:, :1].sign()], dim=2)
+    whole = torch.cat([half, image, torch.zeros_like(half[:, :odd])], dim=1)
+    # Exact symmetry would hold the descent on a ridge.
+    return whole + 0.02 * _lots(whole, generator)
 
 
 def _loosest(distances: Tensor, generator: torch.Generator) -> Tensor:
