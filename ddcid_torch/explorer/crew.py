@@ -9,13 +9,13 @@ from ddcid_torch.curvature.probe import Curvature
 from ddcid_torch.explorer.options import Options
 
 # Hessian entries in one batch. Beyond this a CPU gains nothing, and searches only take longer.
-_ENTRIES = 400_000
+_ENTRIES = 800_000
 _MOST = 512
 _CUDA_FACTOR = 16
 # Without batching, more walkers share only the bookkeeping.
 _UNBATCHED = 16
 # A time budget should last at least this many ticks, which is a few searches one after another.
-_TICKS = 400
+_TICKS = 300
 # An attempt budget should be spent in this many waves, as later attempts start from earlier finds.
 _GENERATIONS = 6
 # Verifying and launching cost much the same for one walker as for many, so a crew that is not

@@ -12,7 +12,7 @@ from ddcid_torch.search.outcomes import Failure
 from ddcid_torch.search.trust import Climb, Flow
 
 # The first step off a saddle, in length scales. The flow shortens it if it is too long.
-_FIRST_STEP = 0.02
+_FIRST_STEP = 0.04
 # A search for a saddle of lower index begins at the lowest of these stops, in length scales.
 _LINK_STOPS = (0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 1.7, 2.5)
 # Flow is followed in shorter steps than other searches, and must not be lost for want of them.

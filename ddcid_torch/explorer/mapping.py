@@ -1,5 +1,6 @@
 """The adaptive method's plan for a map: try what still yields points that are rarely seen."""
 
+import bisect
 import itertools
 from collections import defaultdict
 from typing import NamedTuple
@@ -17,10 +18,11 @@ from ddcid_torch.search.diffusion import Colour
 # How far an escape goes before its inertia counts, in length scales; each is blurred twofold.
 _REACHES = (0.1, 0.35, 1.2)
 # An origin is the most promising of this many drawn at random.
-_RIVALS = 4
+_RIVALS = 6
 # This share of escapes begins low down, where users look first and the global minimum is.
 _LOW_SHARE = 0.2
-_LOW_POINTS = 16
+# Low means among this many of the lowest minima, or this fraction of them if that is more.
+_LOW_POINTS, _LOW_FRACTION = 16, 0.1
 # A neighbour is one of the nearest among this many minima.
 _NEIGHBOURS = 64
 _FIRST_WAVE = 32
@@ -64,8 +66,7 @@ class Mapping(Strategy):
         self._learns = method.learn
         self._tries: dict[int, int] = defaultdict(int)
         self._yields: dict[int, float] = defaultdict(float)
-        self._lowest: list[CriticalPoint] = []
-        self._ranked = 0
+        self._ranking: list[CriticalPoint] = []
         starts = range(len(self.terrain.objective.starts))
         # A start may lie beside a minimum or a saddle, and the user means whichever it is.
         self._first = [(row, index) for index in (0, None)[: 1 + self._highest] for row in starts]
@@ -107,9 +108,10 @@ class Mapping(Strategy):
 
     def origins(self, index: int, count: int) -> list[CriticalPoint]:
         listed = self.landscape._by_index[index]
+        lowest = self._low_minima() if index == 0 else listed
         chosen = []
         for low, *lots in self.random.random((count, 1 + _RIVALS)).tolist():
-            pool = self._low_minima() if index == 0 and low < _LOW_SHARE else listed
+            pool = lowest if low < _LOW_SHARE else listed
             rivals = [pool[int(lot * len(pool))] for lot in lots]
             chosen.append(max(rivals, key=self._promise) if self._learns else rivals[0])
             self._tries[chosen[-1].id] += 1
@@ -147,14 +149,14 @@ class Mapping(Strategy):
         self.moves.search(tickets, x.lerp(nearest, shares))
 
     def _promise(self, point: CriticalPoint) -> float:
-        return (self._yields[point.id] + 1) / (self._tries[point.id] + 2)
+        """An untried origin is presumed to yield a new point every time."""
+        return (self._yields[point.id] + 1) / (self._tries[point.id] + 1)
 
     def _low_minima(self) -> list[CriticalPoint]:
         minima = self.landscape._by_index[0]
-        if self._ranked < len(minima):
-            ranking = sorted(self._lowest + minima[self._ranked :], key=lambda point: point.value)
-            self._lowest, self._ranked = ranking[:_LOW_POINTS], len(minima)
-        return self._lowest
+        for point in minima[len(self._ranking) :]:
+            bisect.insort(self._ranking, point, key=lambda point: point.value)
+        return self._ranking[: max(_LOW_POINTS, int(_LOW_FRACTION * len(minima)))]
 
 
 def _routes(highest: int) -> list[Route]:

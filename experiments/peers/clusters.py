@@ -91,42 +91,44 @@ def seconds_to_minimum(hop, cluster, seeds, limit):
 def saddles(contest):
     cluster, seconds = (Cluster(7), 0.7) if contest.quick else (Cluster(13), 30)
     measure = f"distinct, verified, connected saddles of {cluster.name} in {seconds} s"
-    ours = [connected_saddles(cluster, our_saddles(cluster, s, seconds)) for s in contest.seeds()]
-    if excuse := contest.excuse("pele"):
-        yield Row(measure, summary(ours), "pele", excuse)
-        return
+    excuse, ours, theirs = contest.excuse("pele"), [], []
     with pele_side.process() as process:
-        maps = (
-            process.submit(pele_side.map_saddles, cluster, start_of(cluster, seed), seed, seconds)
-            for seed in contest.seeds()
-        )
-        theirs = [connected_saddles(cluster, job.result()) for job in maps]
-    yield Row(measure, summary(ours), "pele", summary(theirs), times(ratio(ours, theirs)), "5×")
+        # The sides take turns, so that a drift in the machine's speed favours neither.
+        for seed in contest.seeds():
+            ours.append(connected_saddles(cluster, our_saddles(cluster, seed, seconds)))
+            if not excuse:
+                start = start_of(cluster, seed)
+                job = process.submit(pele_side.map_saddles, cluster, start, seed, seconds)
+                theirs.append(connected_saddles(cluster, job.result()))
+    outcome = [excuse] if excuse else [summary(theirs), times(ratio(ours, theirs)), "5×"]
+    yield Row(measure, summary(ours), "pele", *outcome)
 
 
 def minimum(contest):
     clusters, seeds = [Cluster(7), Cluster(11, 3)] if contest.quick else SMALL, contest.seeds()
     our_hop(Cluster(5), 0, PATIENCE)  # torch's first calls are slow, as any library's import is
-    ours = {cluster: seconds_to_minimum(our_hop, cluster, seeds, PATIENCE) for cluster in clusters}
-    mean = figure(math.prod(map(statistics.median, ours.values())) ** (1 / len(clusters)))
     with pele_side.process() as process:
-        for module, peer, hop, target in (
-            ("scipy", "SciPy basinhopping", scipy_hop, "3×"),
-            ("pele", "pele", functools.partial(pele_hop, process), ""),
-        ):
-            excuse, factors, medians = contest.excuse(module), [], []
-            for cluster, own in ours.items():
-                measure = f"seconds to the global minimum of {cluster.name}"
-                if not excuse:
-                    theirs = seconds_to_minimum(hop, cluster, seeds, PATIENCE)
-                    factors.append(ratio(theirs, own))
-                    medians.append(statistics.median(theirs))
-                    yield Row(measure, summary(own), peer, summary(theirs), times(factors[-1]))
-                elif module == "scipy":
-                    yield Row(measure, summary(own), peer, excuse)
-            their_mean, factor = (math.prod(v) ** (1 / len(clusters)) for v in (medians, factors))
-            outcome = (excuse, "") if excuse else (figure(their_mean), times(factor))
-            yield Row("their geometric mean", mean, peer, *outcome, target)
+        hops = {"ours": our_hop, "scipy": scipy_hop, "pele": functools.partial(pele_hop, process)}
+        seconds = {
+            (side, cluster): seconds_to_minimum(hop, cluster, seeds, PATIENCE)
+            for cluster in clusters
+            for side, hop in hops.items()
+            if side == "ours" or not contest.excuse(side)
+        }
+
+    def mean(side):
+        medians = (statistics.median(seconds[side, cluster]) for cluster in clusters)
+        return math.prod(medians) ** (1 / len(clusters))
+
+    for side, peer, target in (("scipy", "SciPy basinhopping", "3×"), ("pele", "pele", "")):
+        excuse = contest.excuse(side)
+        for cluster in clusters if side == "scipy" or not excuse else []:
+            ours, theirs = seconds["ours", cluster], seconds.get((side, cluster))
+            outcome = [excuse] if excuse else [summary(theirs), times(ratio(theirs, ours))]
+            measure = f"seconds to the global minimum of {cluster.name}"
+            yield Row(measure, summary(ours), peer, *outcome)
+        outcome = [excuse, ""] if excuse else [figure(mean(side)), times(mean(side) / mean("ours"))]
+        yield Row("their geometric mean", figure(mean("ours")), peer, *outcome, target)
 
 
 def lj38(contest):
