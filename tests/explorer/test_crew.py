@@ -1,3 +1,7 @@
+import time
+
+import pytest
+
 from ddcid_torch.curvature.dense import Dense
 from ddcid_torch.explorer.crew import Crew
 from ddcid_torch.explorer.options import checked
@@ -22,3 +26,12 @@ def test_a_costly_potential_does():
 
 def test_slow_recording_does_not_stop_its_growth():
     assert size_after(0.001, 1.0) == 200
+
+
+@pytest.mark.parametrize(
+    ("ticks", "ended", "moving", "waits"),
+    [(1, 2, 198, True), (1, 100, 100, False), (50, 2, 198, False), (1, 1, 7, False)],
+)
+def test_only_many_walkers_in_flight_wait_for_more_to_end(ticks, ended, moving, waits):
+    crew = Crew(checked(max_attempts=10_000), Dense(prepare(LennardJones(13))), 200)
+    assert crew.can_wait(ticks, ended, moving, time.perf_counter()) == waits
