@@ -8,6 +8,7 @@ import math
 import statistics
 from collections import deque
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -33,6 +34,8 @@ _WARMTH = 0.25
 _PATIENCE = 3
 # Each tribe but the first settles on the best of this many fresh starts for each variable.
 _FOUNDERS = 0.5
+# Fresh starts are drawn this many at a time, which costs little more than drawing one.
+_STOCK = 32
 # How many of the lowest minima a hop must be among, to be verified.
 _LISTED = 3
 _VERIFY_EVERY = 16
@@ -70,8 +73,10 @@ class Hopping(Strategy):
         self._kicks = Bandit(len(self._priors), self.random)
         self._tribes = [Tribe()]
         self._rises: deque[float] = deque(maxlen=64)
+        self._recent_rise = 0.0
         self._lowest = [point.value for point in self.landscape.minima[:_LISTED]]
         self._starts = self.terrain.objective.starts
+        self._stock = self._starts[:0]
         self._promising: list[Outcome] = []
         self._rounds = 0
         if (best := self.landscape.best) is not None:
@@ -123,6 +128,7 @@ class Hopping(Strategy):
         if hop.kick is not None:
             if moved and value > hop.start_value and hop.kick < len(_KICKS):
                 self._rises.append(value - hop.start_value)
+                self._recent_rise = statistics.median_low(islice(reversed(self._rises), 5))
             cost = 10 + outcome.ticket.local_steps
             self._kicks.reward(hop.kick, moved and value < hop.start_value, cost)
         tribe.idle += 1
@@ -160,6 +166,14 @@ class Hopping(Strategy):
         return Tribe(founders=int(_FOUNDERS * self.terrain.objective.dim))
 
     def _fresh(self, count: int) -> Tensor:
+        if not self._rounds:
+            return self._drawn(count)
+        if len(self._stock) < count:
+            self._stock = self._drawn(max(count, _STOCK))
+        starts, self._stock = self._stock[:count], self._stock[count:]
+        return starts
+
+    def _drawn(self, count: int) -> Tensor:
         objective = self.terrain.objective
         if objective.region.open:
             low = objective.potential._low_sample(count, self.terrain.generator, self._rounds > 0)
@@ -186,5 +200,7 @@ class Hopping(Strategy):
 
     def _level(self, a: float, b: float) -> bool:
         """Whether two values are one minimum's, to the accuracy of a hop."""
-        spread = self._rises[-1] if self._rises else 0.0
-        return abs(a - b) <= 1e-5 * spread + 100 * self.terrain.scales.eps * min(abs(a), abs(b))
+        size = min(abs(a), abs(b))
+        # Hops that end high on a wall must not make all minima look alike.
+        spread = min(self._recent_rise, size)
+        return abs(a - b) <= 1e-5 * spread + 100 * self.terrain.scales.eps * size
