@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.potentials.base import Jump, Potential
-from ddcid_torch.potentials.rearrange import doubled, grown, to_core, to_hollow, twist
+from ddcid_torch.potentials.rearrange import grown, spread, symmetrised, to_core, to_hollow, twist
 
 # Atoms further apart than this many bond lengths do not hold a cluster together.
 _BOND_CUTOFF = 2.0
@@ -121,11 +121,7 @@ class Cluster(Potential):
         stretch = (0.8 * torch.randn(count, 1, 3, generator=generator, **options)).exp()
         stretch = stretch / stretch.prod(dim=2, keepdim=True) ** (1 / 3)
         odd = torch.rand(count, 1, 1, generator=generator, **options) < 1 / 3
-        positions = torch.where(odd, positions * stretch, positions)
-        for _ in range(12):
-            overlap = (_squared_distances(positions.mT).rsqrt() - 1).clamp(min=0)
-            push = overlap.sum(dim=2, keepdim=True) * positions - overlap @ positions
-            positions = positions + 0.4 * push
+        positions = spread(torch.where(odd, positions * stretch, positions))
         return self.coordinates(positions * self.bond_length)
 
     def admits(self, x: Tensor) -> Tensor:
@@ -165,7 +161,7 @@ class Cluster(Potential):
         return {**super().describe(), "atoms": self.atoms, "pinned": self.pinned}
 
     def _jumps(self) -> Sequence[Jump]:
-        moves = (to_hollow, to_core, twist, doubled) if self.atoms > 3 else ()
+        moves = (to_hollow, to_core, twist) if self.atoms > 3 else ()
         return [partial(self._rearranged, move) for move in moves]
 
     def _low_sample(self, count: int, generator: torch.Generator, varied: bool) -> Tensor | None:
@@ -175,7 +171,7 @@ class Cluster(Potential):
             return self.coordinates(grown(count, self.atoms, generator).double() * self.bond_length)
         x = self.sample(count, generator)
         plain = torch.rand(count, 1, generator=generator, device=x.device) < _ASYMMETRIC_SHARE
-        return torch.where(plain, x, self._rearranged(doubled, x, generator))
+        return torch.where(plain, x, self._rearranged(symmetrised, x, generator))
 
     def _rearranged(self, move: Jump, x: Tensor, generator: torch.Generator) -> Tensor:
         moved = move(self.positions(x) / self.bond_length, generator)

@@ -12,8 +12,10 @@ from torch import Tensor
 _SITES = 4
 # A hollow with an atom nearer than this is already taken.
 _TAKEN = 0.8
-# How near an atom may be to the plane where a cluster meets its own image.
+# How near an atom may be to the axis round which it is repeated.
 _CLEARANCE = 0.2
+_HIGHEST_ORDER = 6
+_PUSHES = 12
 
 
 def to_hollow(positions: Tensor, generator: torch.Generator) -> Tensor:
@@ -56,21 +58,49 @@ def twist(positions: Tensor, generator: torch.Generator) -> Tensor:
     return torch.where(heights > draws[..., 4:] + 0.3, turned + along + 0.3 * axis, centred)
 
 
-def doubled(positions: Tensor, generator: torch.Generator) -> Tensor:
-    """Keep half of the cluster, and join it to its own image: inverted, or turned half round.
+def symmetrised(positions: Tensor, generator: torch.Generator) -> Tensor:
+    """Keep one wedge of the cluster, and repeat it round a random axis, with a few atoms on that.
 
-    The lowest structures are often symmetric (Wales), and symmetry halves what must be found.
+    The lowest structures are often symmetric (Wales), and symmetry leaves less to be found.
     """
+    count, atoms, _ = positions.shape
+    draws = _lots(positions.new_empty(count, 4, 3), generator)
     centred = positions - positions.mean(dim=1, keepdim=True)
-    draws = _lots(positions.new_empty(len(positions), 4, 3), generator) - 0.5
-    turned = centred @ torch.linalg.qr(draws[:, :3]).Q
-    pairs, odd = divmod(positions.shape[1], 2)
-    half = _pick(turned, turned[..., 0].topk(pairs, dim=1).indices)
-    half[..., 0].clamp_(min=_CLEARANCE)
-    image = torch.cat([-half[..., :2], half[..., 2:] * draws[:, 3:, :1].sign()], dim=2)
-    whole = torch.cat([half, image, torch.zeros_like(half[:, :odd])], dim=1)
+    x, y, z = (centred @ torch.linalg.qr(draws[:, :3] - 0.5).Q).unbind(dim=2)
+    choices = torch.tensor(_symmetries(atoms), device=positions.device)
+    order, flip, axial = choices[(draws[:, 3, 0] * len(choices)).long()].T[:, :, None]
+    slots, size = torch.arange(atoms, device=positions.device), (atoms - axial) // order
+    copy, azimuth = slots // size, torch.atan2(y, x)
+    source = azimuth.argsort(dim=1).gather(1, slots % size)
+    angle = azimuth.gather(1, source) + 2 * math.pi * copy.to(x.dtype) / order
+    radius = torch.hypot(x, y).gather(1, source).clamp(min=_CLEARANCE) * (copy < order)
+    height = torch.where(
+        copy < order, z.gather(1, source) * flip**copy, slots - atoms + (axial + 1) / 2
+    )
+    whole = spread(torch.stack([radius * angle.cos(), radius * angle.sin(), height], dim=2))
     # Exact symmetry would hold the descent on a ridge.
     return whole + 0.02 * _lots(whole, generator)
+
+
+def spread(positions: Tensor) -> Tensor:
+    """Push overlapping atoms apart."""
+    for _ in range(_PUSHES):
+        distances = _distances(positions, positions)
+        overlap = (distances.reciprocal() - 1).nan_to_num_(posinf=0).clamp_(min=0)
+        push = overlap.sum(dim=2, keepdim=True) * positions - overlap @ positions
+        positions = positions + 0.4 * push
+    return positions
+
+
+def _symmetries(atoms: int) -> list[tuple[int, int, int]]:
+    """(copies, −1 if every other copy is upside down, atoms on the axis) for all that fit."""
+    diameter = int(1.3 * atoms ** (1 / 3)) + 1
+    return [
+        (order, flip, axial)
+        for order in range(2, _HIGHEST_ORDER + 1)
+        for flip in ((1,) if order % 2 else (1, -1))
+        for axial in range(atoms % order, min(diameter, atoms - order) + 1, order)
+    ]
 
 
 def _loosest(distances: Tensor, generator: torch.Generator) -> Tensor:

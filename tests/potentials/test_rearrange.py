@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.transform import Rotation
 
 import ddcid_torch as dd
-from ddcid_torch.potentials.rearrange import doubled, grown, to_core, to_hollow, twist
+from ddcid_torch.potentials.rearrange import grown, symmetrised, to_core, to_hollow, twist
 
 
 def generator():
@@ -26,7 +27,7 @@ def test_a_stray_atom_is_the_one_moved_to_a_hollow():
         assert (np.abs(cdist(positions[-1:], positions[:-1]) - 1) < 0.25).sum() >= 3
 
 
-@pytest.mark.parametrize("move", [to_hollow, to_core, twist, doubled])
+@pytest.mark.parametrize("move", [to_hollow, to_core, twist])
 def test_moves_change_the_shape_and_stay_finite(move):
     before = grown(16, 12, generator())
     after = move(before, generator())
@@ -35,21 +36,34 @@ def test_moves_change_the_shape_and_stay_finite(move):
     assert np.median(changes) > 0.2
 
 
-@pytest.mark.parametrize("atoms", [12, 13])
-def test_a_doubled_cluster_is_nearly_its_own_inverse_or_half_turn(atoms):
-    after = doubled(grown(16, atoms, generator()), generator()).numpy()
-    assert after.shape == (16, atoms, 3)
-    gaps = np.array(
-        [
-            [cdist(positions, positions * signs).min(axis=1).max() for positions in after]
-            for signs in ((-1, -1, -1), (-1, -1, 1))
-        ]
-    )
-    assert ((1e-3 < gaps.min(axis=0)) & (gaps.min(axis=0) < 0.1)).all()
-    assert set(gaps.argmin(axis=0)) == {0, 1}
+def orders_of_symmetry(positions):
+    """Each k for which a turn of 1/k about z, perhaps with a flip, changes almost nothing."""
+    return {
+        order
+        for order in range(2, 7)
+        for flip in (1, -1)
+        if cdist(
+            positions, Rotation.from_euler("z", 2 * np.pi / order).apply(positions) * (1, 1, flip)
+        )
+        .min(axis=1)
+        .max()
+        < 0.1
+    }
 
 
-@pytest.mark.parametrize(("atoms", "lowest"), [(17, -61.317995), (23, -92.844472)])
+@pytest.mark.parametrize(("atoms", "orders"), [(4, {2, 3, 4}), (13, {2, 3, 4, 5, 6}), (20, {2, 5})])
+def test_symmetrised_clusters_have_axes_of_many_orders_and_no_overlaps(atoms, orders):
+    after = symmetrised(grown(100, atoms, generator()).double(), generator()).numpy()
+    assert after.shape == (100, atoms, 3)
+    found = [orders_of_symmetry(positions) for positions in after]
+    assert all(found)
+    assert set.union(*found) >= orders
+    assert np.median([pdist(positions).min() for positions in after]) > 0.7
+
+
+@pytest.mark.parametrize(
+    ("atoms", "lowest"), [(17, -61.317995), (23, -92.844472), (55, -279.248470)]
+)
 def test_larger_clusters_reach_the_cambridge_database_minimum(atoms, lowest):
     potential = dd.potentials.LennardJones(atoms)
     land = dd.explore(potential, goal="minimum", target=lowest + 1e-4, max_attempts=3000)
