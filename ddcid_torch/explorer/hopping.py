@@ -95,7 +95,8 @@ class Hopping(Strategy):
             self._tribes.append(self._later_tribe())
         tribes = [self._tribes[i] for i in self.random.integers(len(self._tribes), size=count)]
         given, self._starts = self._starts[:count], self._starts[count:]
-        settled, unsettled = [], tribes[: len(given)]
+        settled: list[Tribe] = []
+        unsettled = tribes[: len(given)]
         for tribe in tribes[len(given) :]:
             (unsettled if tribe.x is None or tribe.founders > 0 else settled).append(tribe)
             tribe.founders -= 1

@@ -76,6 +76,9 @@ def test_both_sides_report_a_figure(row, modules, capsys):
     assert all(re.match(r"\d", theirs) for _, _, _, theirs, _, _ in rows)
 
 
-def test_an_interrupt_ends_the_experiment():
+def test_an_interrupt_ends_the_experiment(request):
+    # A shell's background jobs begin with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         explore(Camel(), max_attempts=50, callbacks=lambda _: signal.raise_signal(signal.SIGINT))
