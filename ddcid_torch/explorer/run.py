@@ -93,6 +93,8 @@ class Run:
                     self._count()
                     self._emit(Progress(landscape))
             landscape.stop_reason = reason
+            if isinstance(self._engine, TracingEngine):
+                self._engine.release()
         except KeyboardInterrupt:
             landscape.stop_reason = StopReason.INTERRUPTED
         except Exception as error:

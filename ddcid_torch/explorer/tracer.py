@@ -1,23 +1,29 @@
 """Follow one walker through one search after another, and tell its story as events."""
 
 import dataclasses
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch import Tensor
 
 from ddcid_torch.curvature.dense import Dense
+from ddcid_torch.curvature.factored import Factored
 from ddcid_torch.curvature.inertia import Inertia
 from ddcid_torch.curvature.probe import Probe, norm
 from ddcid_torch.explorer.events import DiffusionSwitched, Event, WalkerStepped
 from ddcid_torch.explorer.strategy import Outcome, Ticket
 from ddcid_torch.landscape.records import Stats
-from ddcid_torch.search.engine import Engine
+from ddcid_torch.search.engine import Ended, Engine
 from ddcid_torch.search.walkers import Phase, Terrain, Verdict, Walkers
 
 # Up to this size the followed walker's whole inertia is worth a decomposition of its own.
 _EXACT_DIM = 200
+# Those are far cheaper in a batch, so events wait: for this many at most, or this many seconds.
+_MOST_HELD, _LONGEST_HOLD = 32, 0.5
 # Ticks to wait for a search that continues the story, before following any other.
 _WAIT = 8
 
@@ -32,6 +38,13 @@ class TracingEngine(Engine):
         self._last: Outcome | None = None
         self._waited = _WAIT
         self._first = self._diffusing = False
+        self._needs_own_hessian = (
+            isinstance(terrain.curvature, Factored) and terrain.objective.dim <= _EXACT_DIM
+        )
+        # Events not yet told, and the points among them that lack an inertia, by step.
+        self._held: list[Event] = []
+        self._unmeasured: dict[int, Tensor] = {}
+        self._held_since = 0.0
 
     def launch(self, phase: Phase, walkers: Walkers) -> None:
         super().launch(phase, walkers)
@@ -51,6 +64,26 @@ class TracingEngine(Engine):
             if outcome.ticket is self._followed:
                 self._followed, self._last, self._waited = None, outcome, 0
 
+    def tick(self) -> Ended:
+        ended = super().tick()
+        if self._held and (
+            self._followed in ended.tickets
+            or len(self._unmeasured) >= _MOST_HELD
+            or time.monotonic() - self._held_since >= _LONGEST_HOLD
+        ):
+            self.release()
+        return ended
+
+    def release(self) -> None:
+        """Tell the events that have waited for their inertia."""
+        held, unmeasured, self._held, self._unmeasured = self._held, self._unmeasured, [], {}
+        exact = self._exact_inertias(torch.stack(list(unmeasured.values()))) if held else []
+        inertias = dict(zip(unmeasured, exact, strict=True))
+        for event in held:
+            if isinstance(event, WalkerStepped) and event.step in inertias:
+                event = dataclasses.replace(event, inertia=inertias[event.step])
+            self._emit(event)
+
     def observe(self, phase: Phase, walkers: Walkers, probe: Probe | None, codes: Any) -> None:
         if self._followed is None:
             return
@@ -58,13 +91,17 @@ class TracingEngine(Engine):
             step = self._stats.traced_steps
             if phase.diffusing and not self._diffusing:
                 self._diffusing = True
-                self._emit(DiffusionSwitched(step, True, _why_on(self._followed)))
+                self._tell(DiffusionSwitched(step, True, _why_on(self._followed)))
             value, slope = torch.stack([walkers.value[row], norm(walkers.gradient[row])]).tolist()
             if np.isfinite(value + slope * slope):
                 x = self.terrain.objective.embed(walkers.x[row : row + 1])[0].to("cpu", copy=True)
-                inertia = None if probe is None else self._inertia(probe[row : row + 1])
+                inertia = None
+                if probe is not None and self._needs_own_hessian:
+                    self._unmeasured[step] = probe.x[row].clone()
+                elif probe is not None:
+                    inertia = self._probed_inertia(probe[row : row + 1])
                 self._stats.traced_steps += 1
-                self._emit(
+                self._tell(
                     WalkerStepped(
                         step, x, value, slope * slope / 2, inertia, phase.diffusing, self._first
                     )
@@ -72,26 +109,38 @@ class TracingEngine(Engine):
                 self._first = False
             if self._diffusing and codes[row]:
                 self._diffusing = False
-                self._emit(DiffusionSwitched(step, False, phase.explain(Verdict(codes[row]))))
+                self._tell(DiffusionSwitched(step, False, phase.explain(Verdict(codes[row]))))
 
-    def _inertia(self, probe: Probe) -> Inertia | None:
-        objective, curvature = self.terrain.objective, self.terrain.curvature
+    def _tell(self, event: Event) -> None:
+        if not self._unmeasured:
+            self._emit(event)
+            return
+        if not self._held:
+            self._held_since = time.monotonic()
+        self._held.append(event)
+
+    def _probed_inertia(self, probe: Probe) -> Inertia | None:
         if not probe.finite:
             return None
-        whole = type(curvature) is Dense
-        if whole or not isinstance(curvature, Dense) or objective.dim > _EXACT_DIM:
-            eigenvalues = probe.eigenvalues[norm(probe.modes) > 0]
-        else:
-            calls, whole = dataclasses.asdict(objective.calls), True
-            local = curvature.quadratic(probe.x)
-            vars(objective.calls).update(calls)
-            size = objective.dim - (0 if local.rigid is None else int(local.rigid))
-            eigenvalues = torch.linalg.eigvalsh(local.hessian)[0, :size]
-        values = eigenvalues.cpu().numpy()
-        level = objective.eps**0.5 * np.abs(values).max()
+        inertia = self._count_signs(probe.eigenvalues[norm(probe.modes) > 0].cpu().numpy())
+        whole = type(self.terrain.curvature) is Dense
+        return inertia if whole else Inertia(None, None, inertia.negative)
+
+    def _exact_inertias(self, x: Tensor) -> list[Inertia | None]:
+        objective = self.terrain.objective
+        calls = dataclasses.asdict(objective.calls)
+        local = Dense(objective).quadratic(x)
+        vars(objective.calls).update(calls)
+        spectra = torch.linalg.eigvalsh(local.hessian).cpu().numpy()
+        lifted = [0] * len(x) if local.rigid is None else local.rigid.tolist()
+        return [
+            self._count_signs(values[: objective.dim - rigid]) if finite else None
+            for values, rigid, finite in zip(spectra, lifted, local.finite.tolist(), strict=True)
+        ]
+
+    def _count_signs(self, values: NDArray[Any]) -> Inertia:
+        level = self.terrain.objective.eps**0.5 * np.abs(values).max()
         positive, negative = int((values > level).sum()), int((values < -level).sum())
-        if not whole:
-            return Inertia(None, None, negative)
         return Inertia(positive, len(values) - positive - negative, negative)
 
 

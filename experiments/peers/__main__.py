@@ -51,7 +51,7 @@ def main(arguments=None):
                 print_row(*row)
     if "logging" in chosen:
         print("\nTensorBoard and the store, on against off (target: at most +10%):\n", flush=True)
-        size = ["--quick"] if options.quick else ["--seconds=10", f"--seeds={len(contest.seeds())}"]
+        size = ["--quick"] if options.quick else [f"--seeds={len(contest.seeds())}"]
         subprocess.run([sys.executable, "-m", "experiments.logging_overhead", *size], check=True)
 
 
