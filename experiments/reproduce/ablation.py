@@ -6,7 +6,7 @@ import statistics
 import ddcid_torch as dd
 from ddcid_torch.app.nets import mlp
 from experiments.completeness import until_found
-from experiments.known_maps import CAMEL, LJ7, LJ9, SHUBERT
+from experiments.known_maps import CAMEL, LJ7
 from experiments.reproduce.problems import until
 from experiments.tables import print_header, print_row
 from experiments.whole_runs import explore
@@ -23,7 +23,7 @@ PROBLEMS = {
     "iris 4-4-3": lambda: mlp("iris", [4], weight_decay=2e-3),
 }
 # Known maps, each with its highest index. A run that has not finished one stops at this work.
-WHOLE_MAPS = ((LJ7, 1), (LJ7, 2), (LJ9, 1), (SHUBERT, 1))
+WHOLE_MAPS = ((LJ7, 1), (LJ7, 2))
 MOST_WORK = 4_000_000
 
 
