@@ -2,16 +2,15 @@
 
     python -m experiments.logging_overhead [--quick]
 
-Both sides of a pair do the same attempts from the same seed. Each runs in a new process, so that
-the time of `explore` includes the imports that logging needs, and the pictures at its end.
+Both sides of a pair do the same attempts from the same seed, taking turns on one core. Each has a
+new process, so that the time of `explore` includes the imports that logging needs, and the pictures
+at its end.
 """
 
 import argparse
-import multiprocessing
 import statistics
 import tempfile
-import time
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -19,6 +18,7 @@ from sklearn.datasets import load_iris
 from torch import nn
 
 import ddcid_torch as dd
+from experiments.turns import race
 
 
 def iris_net() -> dd.ModelLoss:
@@ -36,32 +36,30 @@ PROBLEMS = {
 }
 
 
-def timed(problem: str, **options: object) -> tuple[float, int, int]:
-    """The seconds that a run takes, its attempts and its gradient count."""
+def job(problem, **options):
+    """A run, which returns its attempts and its gradient count."""
     torch.set_num_threads(1)
     potential = PROBLEMS[problem]()
-    started = time.perf_counter()
-    stats = dd.explore(potential, patience=None, report=False, **options).stats
-    return time.perf_counter() - started, stats.attempts, stats.gradients
+
+    def run():
+        stats = dd.explore(potential, patience=None, report=False, **options).stats
+        return stats.attempts, stats.gradients
+
+    return run
 
 
-def measure(pool: ProcessPoolExecutor, problem: str, seconds: float, seeds: int) -> list[str]:
-    _, attempts, _ = pool.submit(timed, problem, max_seconds=seconds).result()
+def measure(problem: str, seconds: float, seeds: int, control: bool) -> list[str]:
+    attempts, _ = job(problem, max_seconds=seconds)()
     Path("outputs").mkdir(exist_ok=True)
     pairs = []
     for seed in range(seeds):
+        side = partial(job, problem, max_attempts=attempts, seed=seed)
         with tempfile.TemporaryDirectory(dir="outputs") as folder:
-            # The sides take turns to go first, so that a drift in speed favours neither.
-            sides = (None, folder) if seed % 2 else (folder, None)
-            runs = {
-                side: pool.submit(
-                    timed, problem, max_attempts=attempts, seed=seed, output_dir=side
-                ).result()
-                for side in sides
-            }
-        if runs[None][1:] != runs[folder][1:]:
-            raise RuntimeError(f"logging changed the work done on {problem}: {runs}")
-        pairs.append((runs[None][0], runs[folder][0]))
+            logged = side if control else partial(side, output_dir=folder)
+            (off, work), (on, logged_work) = race(side, logged)
+        if work != logged_work:
+            raise RuntimeError(f"logging changed the work on {problem}: {work} to {logged_work}")
+        pairs.append((off, on))
     costs = [on / off - 1 for off, on in pairs]
     return [
         problem,
@@ -78,15 +76,13 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=30, help="the length of one run")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--quick", action="store_true", help="one short pair, as a check")
+    parser.add_argument("--control", action="store_true", help="log on neither side: the noise")
     options = parser.parse_args()
     seconds, seeds = (1, 1) if options.quick else (options.seconds, options.seeds)
     print("| problem | attempts | off, s | on, s | median cost | range |")
     print("| --- " * 6 + "|")
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        for problem in options.problems:
-            print(f"| {' | '.join(measure(pool, problem, seconds, seeds))} |", flush=True)
+    for problem in options.problems:
+        print(f"| {' | '.join(measure(problem, seconds, seeds, options.control))} |", flush=True)
 
 
 if __name__ == "__main__":
