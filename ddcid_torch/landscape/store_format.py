@@ -85,7 +85,7 @@ def point_row(point: CriticalPoint) -> Row:
         point.grad_norm,
         *point.inertia,
         point.found_at,
-        json.dumps(point.metrics, default=float),
+        json.dumps(point.metrics, default=float) if point.metrics else "{}",
         identity.tolerance,
         identity.value_tolerance,
         bool(identity.flat),

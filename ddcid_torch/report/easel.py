@@ -45,7 +45,11 @@ class Easel:
 
     @cached_property
     def _pictures(self) -> dict[str, Picture]:
-        return {picture.name: picture for picture in pictures(self._landscape, self._potential)}
+        begun = time.monotonic()
+        gallery = pictures(self._landscape, self._potential)
+        # That imports Matplotlib, which takes as long as several pictures.
+        self._spent += time.monotonic() - begun
+        return {picture.name: picture for picture in gallery}
 
     def _elapsed(self) -> float:
         return time.monotonic() - self._started

@@ -11,7 +11,7 @@ MAIN = "disconnectivity_graph"
 COST = 0.25
 
 
-def run(monkeypatch, seconds, growing, broken=None):
+def run(monkeypatch, seconds, growing, broken=None, importing=0):
     """The pictures of a run on a made-up clock, and the landscape's size at each."""
     land, clock, shown = small_map(), SimpleNamespace(now=0.0), []
 
@@ -22,7 +22,12 @@ def run(monkeypatch, seconds, growing, broken=None):
 
     names = (MAIN, "discovery_curve", "network", "level_sets", "spectra")
     gallery = [easel.Picture(name, "", "", lambda name=name: name) for name in names]
-    monkeypatch.setattr(easel, "pictures", lambda *_: gallery)
+
+    def pictures(*_):
+        clock.now += importing
+        return gallery
+
+    monkeypatch.setattr(easel, "pictures", pictures)
     monkeypatch.setattr(easel, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(style, "encoded", encoded)
     painter = easel.Easel(land, None, lambda name, _: shown.append((name, land.count())))
@@ -40,6 +45,12 @@ def test_pictures_keep_to_their_share_and_the_main_one_ends_current(monkeypatch,
     shown, land = run(monkeypatch, seconds, growing=True)
     assert (MAIN, land.count()) in shown
     assert COST * (len(shown) - 2) <= 0.025 * seconds
+
+
+def test_importing_matplotlib_comes_out_of_the_same_share(monkeypatch):
+    shown, _ = run(monkeypatch, 100, growing=True, importing=1)
+    assert len(shown) > 2
+    assert 1 + COST * (len(shown) - 2) <= 0.02 * 100
 
 
 def test_each_picture_has_its_turn_and_the_main_one_every_other(monkeypatch):

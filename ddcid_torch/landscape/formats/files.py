@@ -34,13 +34,19 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", errors="replace")
 
 
-def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    """Write a CSV file in which no text can be taken for a spreadsheet formula."""
+def write_rows(
+    path: Path, rows: Iterable[Sequence[object]], numbers: Iterable[Sequence[float | None]] = ()
+) -> None:
+    """Write a CSV file in which no text can be taken for a spreadsheet formula.
+
+    Rows of `numbers` follow. They need no quoting, and are written faster without the checks.
+    """
     with (
         replacing(path) as scratch,
         scratch.open("w", encoding="utf-8", errors="replace", newline="") as file,
     ):
         csv.writer(file).writerows([_as_cell(value) for value in row] for row in rows)
+        file.writelines(",".join(map(str, row)).replace("None", "") + "\r\n" for row in numbers)
 
 
 def _as_cell(value: object) -> object:

@@ -53,7 +53,7 @@ def write_csv(landscape: Landscape, path: Path) -> None:
     taken = {*_COLUMNS, *coordinates}
     header = [*_COLUMNS, *(f"metric_{m}" if m in taken else m for m in metrics), *coordinates]
 
-    def row(point: CriticalPoint) -> list[object]:
+    def row(point: CriticalPoint) -> list[float | None]:
         spectrum = point.eigenvalues.tolist() or [None]
         return [
             *(point.id, point.index, point.value, point.grad_norm, *point.inertia),
@@ -63,7 +63,7 @@ def write_csv(landscape: Landscape, path: Path) -> None:
             *point.x[:width].tolist(),
         ]
 
-    write_rows(path, [header, *map(row, points)])
+    write_rows(path, [header], numbers=map(row, points))
 
 
 def write_npz(landscape: Landscape, path: Path) -> None:
