@@ -36,16 +36,29 @@ def is_confirmed(loss, index, x):
         hessian = loss.batch_hessian(x[None])[2][0].numpy()
         product, lowest = hessian.dot, np.linalg.eigvalsh(hessian)
     else:
-        operator = loss.hessian_operator(x[None])
-
-        def product(v):
-            return operator(torch.from_numpy(v.reshape(1, -1)))[0].numpy()
-
-        # The tolerance is relative to each eigenvalue, so this one settles their signs.
-        matrix = LinearOperator((loss.dim, loss.dim), product, dtype=np.float64)
-        lowest = eigsh(matrix, index + 1, which="SA", ncv=300, tol=0.1, v0=vector)[0]
+        hessian = as_matrix(loss.hessian_operator(x[None]), loss.dim)
+        metric = as_matrix(loss._preconditioner(x[None], x.new_zeros(1)), loss.dim)
+        product, lowest = hessian.dot, lowest_scaled(hessian, metric, index + 1, vector)
     np.testing.assert_allclose(product(vector), image, rtol=0, atol=1e-10)
     return bool(gradient.norm() < 1e-8 and (lowest < 0).sum() == index)
+
+
+def as_matrix(operator, dim):
+    def product(v):
+        return operator(torch.from_numpy(v.reshape(1, -1).copy()))[0].numpy()
+
+    return LinearOperator((dim, dim), product, dtype=np.float64)
+
+
+def lowest_scaled(hessian, metric, count, start):
+    """The lowest eigenvalues of HP, which have the signs of H's for any positive definite P.
+
+    H's own span seven decades, which `eigsh` is very slow to resolve. Its shift-invert
+    mode iterates with OPinv·M, and returns the reciprocals. The tolerance is relative to each
+    eigenvalue, so this one settles their signs.
+    """
+    options = {"which": "SA", "ncv": 150, "tol": 0.1, "v0": start, "return_eigenvectors": False}
+    return 1 / eigsh(hessian, count, M=metric, sigma=0, OPinv=hessian, **options)
 
 
 def run(checkout, name, seed, seconds):
