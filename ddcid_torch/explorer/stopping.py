@@ -13,6 +13,9 @@ from ddcid_torch.landscape.records import StopReason
 # reached only once; or regardless after a drought that is several times as long.
 _SINGLETON_SHARE = 0.005
 _LONG_DROUGHT = 3
+# The more points a map has, the rarer its rarest. So a drought is at least this many attempts for
+# each, up to so many in all.
+_DROUGHT_PER_POINT, _AMPLE_DROUGHT = 12, 600
 # Attempts stop this many ticks before the time is up, so that the last saddles get their edges.
 _CLOSING_TICKS = 60
 _CLOSING_SHARE = 0.2
@@ -82,7 +85,8 @@ class Stopping:
             return fruitless >= patience
         if patience is None or self._options.target is not None:
             return False
-        if fruitless < self._drought:
+        shortest = min(_DROUGHT_PER_POINT * self._landscape.count(), _AMPLE_DROUGHT)
+        if fruitless < max(self._drought, shortest):
             return False
         # The longer the last point took to find, the longer the next may take. Loops do not count
         # here: they change no barrier, and ever higher and rarer ones can keep turning up.

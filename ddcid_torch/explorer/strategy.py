@@ -1,5 +1,7 @@
 """What a method must decide: where the next attempts start, and what to learn from their ends."""
 
+import math
+import time
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -52,6 +54,11 @@ class RunContext:
     random: np.random.Generator
     began: float
     """When the time budget started, by `time.perf_counter`."""
+
+    @property
+    def share_spent(self) -> float:
+        """Of the time budget, or 0 if there is none."""
+        return (time.perf_counter() - self.began) / (self.options.max_seconds or math.inf)
 
     def sample(self, count: int) -> Tensor:
         """Random starts, `(count, n)`."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ddcid_torch.explorer.bandit import Bandit
 from ddcid_torch.explorer.kinks.departures import Departures, pieces
 from ddcid_torch.explorer.kinks.moves import Move
@@ -12,6 +14,7 @@ _PRIORS = {
     Move.FRESH: 3,
     Move.KICK: 2,
     Move.REDRAW: 3,
+    Move.CROSS: 2,
     Move.THIN: 4,
     Move.RIDGE: 2,
     Move.CLIMB: 1,
@@ -23,11 +26,16 @@ _PLAIN_PRIORS = _PRIORS | {Move.CLIMB: 5, Move.BETWEEN: 3}
 _AFRESH = (Move.FRESH, Move.NEWTON)
 # This share of the origins is among this many of the lowest minima, where users look first.
 _LOW_SHARE, _LOW_POINTS = 0.4, 12
+# A net's rarest minima lie just over ridges, where most tries find common ones. So this share of the
+# attempts goes there, whatever it has yielded.
+_CROSSING_SHARE = 0.25
 # While more than this share of the minima lies outside the largest piece of the map, this share
 # of the attempts sets out to join them to it.
 _STRAYS, _JOINING_SHARE = 0.03, 0.6
 # A large map outgrows that. With twice the strays, and more than a hard few, this share does.
 _FEW_STRAYS, _URGENT_SHARE = 4, 0.93
+# After this share of its time, a run does nothing but join until those few are all that is left.
+_LATE = 0.65
 # What an attempt costs besides its steps, in steps.
 _OVERHEAD = 3
 
@@ -84,8 +92,10 @@ class KinkMapping(Strategy):
         priors[Move.NEWTON] *= not self._launcher.register.context.large
         # A net's passes between minima a hair apart are endless, and must not crowd out funnels.
         if self.random.random() < 0.5 and self._passes and self._moves.knows_units:
-            priors = [prior * (move < Move.THIN) for prior, move in zip(priors, Move, strict=True)]
+            priors = [prior * (move < Move.CROSS) for prior, move in zip(priors, Move, strict=True)]
         move = Move(self._bandit.draw(1, priors)[0])
+        if self._moves.knows_units and pools[Move.CROSS] and self.random.random() < _CROSSING_SHARE:
+            move = Move.CROSS
         task = MoveTask(move=move, index=move.index)
         if move in _AFRESH:
             self._launcher.launch(task, self._moves.afresh(move))
@@ -98,9 +108,16 @@ class KinkMapping(Strategy):
         minima = self.landscape.minima
         strays = pieces(minima, self.landscape.graph.connections.values())[1:]
         astray, allowed = sum(map(len, strays)), _STRAYS * len(minima)
-        share = _URGENT_SHARE if astray > max(2 * allowed, _FEW_STRAYS) else _JOINING_SHARE
-        if astray <= allowed or self.random.random() >= share:
+        urgent = astray > max(2 * allowed, _FEW_STRAYS)
+        share = _URGENT_SHARE if urgent else _JOINING_SHARE
+        late = urgent and self._late()
+        if astray <= allowed or (self.random.random() >= share and not late):
             return False
-        piece = strays[self.random.integers(len(strays))]
+        sizes = np.array([len(piece) for piece in strays])
+        piece = strays[self.random.choice(len(strays), p=sizes / astray)]
         self._departures.cross(piece, [minimum for minimum in minima if minimum not in piece])
         return True
+
+    def _late(self) -> bool:
+        """A seed must give the same run where attempts are the budget."""
+        return self.run.options.max_attempts is None and self.run.share_spent > _LATE

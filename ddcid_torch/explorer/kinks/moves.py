@@ -13,7 +13,14 @@ from ddcid_torch.landscape.points import CriticalPoint
 from ddcid_torch.problem.kinks.route import Array
 from ddcid_torch.search.kinks.balance import balance
 from ddcid_torch.search.kinks.context import Search, Start, length_of, unit
-from ddcid_torch.search.kinks.passes import Ridge, climb, pass_between, pass_on, promising_ridges
+from ddcid_torch.search.kinks.passes import (
+    Ridge,
+    beyond,
+    climb,
+    pass_between,
+    pass_on,
+    promising_ridges,
+)
 from ddcid_torch.search.kinks.surfaces import Held
 from ddcid_torch.search.outcomes import Failure
 
@@ -27,11 +34,12 @@ class Move(IntEnum):
     FRESH = 0  # down from a random start
     KICK = 1  # down from near a minimum
     REDRAW = 2  # down from a minimum of a net, with one unit drawn afresh
-    THIN = 3  # down with one unit switched off, which ends at a hub
-    RIDGE = 4  # onto a ridge beside a minimum
-    CLIMB = 5  # up a valley from a minimum
-    BETWEEN = 6  # to a pass between two minima
-    NEWTON = 7  # to any critical point near a random start, or between two saddles
+    CROSS = 3  # down from just over a ridge beside a minimum
+    THIN = 4  # down with one unit switched off, which ends at a hub
+    RIDGE = 5  # onto a ridge beside a minimum
+    CLIMB = 6  # up a valley from a minimum
+    BETWEEN = 7  # to a pass between two minima
+    NEWTON = 8  # to any critical point near a random start, or between two saddles
 
     @property
     def index(self) -> int | None:
@@ -43,21 +51,24 @@ class Move(IntEnum):
         return self.index == 0
 
 
+_AT_RIDGES = (Move.CROSS, Move.RIDGE)
+
+
 class KinkMoves:
     def __init__(self, launcher: Launcher) -> None:
         self._run, self._register = launcher.run, launcher.register
         self._context, self._random = launcher.register.context, launcher.register.context.random
         self._steps = launcher.run.options.method.max_steps
         self._held: dict[CriticalPoint, Held] = {}
-        self._ridges: dict[CriticalPoint, list[Ridge]] = {}
+        self._ridges: dict[tuple[Move, CriticalPoint], list[Ridge]] = {}
         self._thinned: dict[CriticalPoint, list[Array]] = {}
         self._shrunk: dict[CriticalPoint, list[Array]] = {}
         self.knows_units = bool(self._context.function.units.layers)
 
     def is_open(self, minimum: CriticalPoint, move: Move) -> bool:
         """Whether the move may have anything left to try there."""
-        if move is Move.RIDGE:
-            return bool(self._ridges.get(minimum, True))
+        if move in _AT_RIDGES:
+            return bool(self._ridges.get((move, minimum), True))
         if move is Move.THIN:
             return bool(self._thinned.get(minimum, self.knows_units))
         return self.knows_units or move is not Move.REDRAW
@@ -85,8 +96,8 @@ class KinkMoves:
 
     def away_from(self, minimum: CriticalPoint, move: Move) -> Search[Finding]:
         context, x = self._context, self._register.position(minimum)
-        if move is Move.RIDGE:
-            return self._onto_ridge(minimum)
+        if move in _AT_RIDGES:
+            return self._to_ridge(minimum, move)
         if move is Move.CLIMB:
             return self._climb(minimum)
         if move is Move.THIN and minimum not in self._thinned:
@@ -146,17 +157,20 @@ class KinkMoves:
         """`x` without each unit. The pass by which the weakest goes is likely to be the lowest."""
         return sorted(self._context.function.units.thinned(x), key=lambda y: -(y @ y))
 
-    def _onto_ridge(self, minimum: CriticalPoint) -> Search[Finding]:
+    def _to_ridge(self, minimum: CriticalPoint, move: Move) -> Search[Finding]:
         context, x = self._context, self._register.position(minimum)
-        if minimum not in self._ridges:
+        if (move, minimum) not in self._ridges:
             balanced = balance(context, x)
-            self._held[minimum] = balanced.held
-            self._ridges[minimum] = promising_ridges(context, balanced)
-        if not self._ridges[minimum]:
+            self._held[minimum], ridges = balanced.held, promising_ridges(context, balanced)
+            self._ridges.update({(each, minimum): list(ridges) for each in _AT_RIDGES})
+        if not self._ridges[move, minimum]:
             return Finding(x, math.inf, failure=Failure.NO_PASS)
+        ridge = self._ridges[move, minimum].pop(0)
         start = Start(x, STRIDE * context.length, self._held[minimum])
-        end = yield from pass_on(context, start, self._ridges[minimum].pop(0), self._steps)
-        return self._register.look(end)
+        if move is Move.RIDGE:
+            return self._register.look((yield from pass_on(context, start, ridge, self._steps)))
+        start = yield from beyond(context, start, ridge)
+        return (yield from to_minimum(self._register, start, self._steps))
 
     def _held_at(self, minimum: CriticalPoint) -> Held:
         if minimum not in self._held:

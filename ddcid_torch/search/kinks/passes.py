@@ -10,7 +10,7 @@ from ddcid_torch.search.kinks.balance import Balance
 from ddcid_torch.search.kinks.context import End, KinkContext, Search, Start, length_of, unit
 from ddcid_torch.search.kinks.descent import Aim, descend
 from ddcid_torch.search.kinks.newton import settle
-from ddcid_torch.search.kinks.surfaces import Surfaces, tangents
+from ddcid_torch.search.kinks.surfaces import NOTHING_HELD, Surfaces, tangents
 from ddcid_torch.search.kinks.trajectory import follow
 from ddcid_torch.search.outcomes import Failure
 
@@ -23,6 +23,8 @@ _ROUGH_ARRIVAL = 1e-4
 # A descent within a plane ends at this share of the distance to the next plane, or these steps.
 _PLANE_ARRIVAL, _PLANE_STEPS = 0.05, 40
 _PLANES = 30
+# A point is put this many times as far as a ridge. So many steps, down to so short, settle it.
+_BEYOND, _BEYOND_STEPS, _BEYOND_ARRIVAL = 1.3, 10, 1e-2
 # A pass is sought within this many first strides of a guess, or length scales of a minimum.
 _NEAR, _CLIMB = 20, 10
 _GROWTH = 1.6
@@ -40,6 +42,8 @@ class Ridge(NamedTuple):
     kinks: Indices
     foot: Array
     """The move from a minimum to the lowest point on the ridge, by the quadratic model."""
+    shortest: Array
+    """The shortest move to it."""
 
 
 def promising_ridges(context: KinkContext, minimum: Balance) -> list[Ridge]:
@@ -67,7 +71,11 @@ def promising_ridges(context: KinkContext, minimum: Balance) -> list[Ridge]:
     (chosen,) = np.nonzero(-surfaces.jumps * mobility > _LEAST_PROMISE * np.abs(surfaces.offsets))
     forces = surfaces.offsets[chosen] / mobility[chosen]
     ridges = [
-        Ridge(surfaces.kinks[surfaces.surface == j], -force * drags[j])
+        Ridge(
+            surfaces.kinks[surfaces.surface == j],
+            -force * drags[j],
+            -surfaces.offsets[j] * surfaces.normals[j],
+        )
         for j, force in zip(chosen, forces, strict=True)
     ]
     return [ridges[j] for j in np.argsort(forces * surfaces.offsets[chosen])]
@@ -94,6 +102,14 @@ def pass_on(context: KinkContext, minimum: Start, ridge: Ridge, max_steps: int) 
     failure = end.failure or (None if found(end) else Failure.NO_PASS)
     # The value of a flipped piece is not g's.
     return End(context.function.at(end.piece.x), end.held, failure)
+
+
+def beyond(context: KinkContext, minimum: Start, ridge: Ridge) -> Search[Start]:
+    """A low point just over the ridge. A basin there may be too small for chance to find."""
+    start = minimum._replace(x=minimum.x + _BEYOND * ridge.shortest, held=NOTHING_HELD)
+    aim = Aim(_BEYOND_STEPS, _BEYOND_ARRIVAL, plane=unit(ridge.shortest))
+    end = yield from descend(context, start, aim)
+    return Start(end.piece.x, minimum.stride, end.held)
 
 
 def pass_between(context: KinkContext, a: Array, b: Array, max_steps: int) -> Search[End]:

@@ -35,7 +35,7 @@ class ChunkedLoss(nn.Module):
         return (pair for pair in zip(self.shares, self.data, strict=True) if pair[0])
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([term(x) for term in self._terms()]).sum()
+        return torch.stack([term(x) for term in self._terms(quick=False)]).sum()
 
     def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._total(x, Autograd.gradient, self.at_once)
@@ -86,10 +86,10 @@ class ChunkedLoss(nn.Module):
         return [torch.cat(results) for results in zip(*groups, strict=True)]
 
     def _routes(self) -> Iterator[Autograd]:
-        return (Autograd(term, self.vmap, self.at_once) for term in self._terms())
+        return (Autograd(term, self.vmap, self.at_once) for term in self._terms(quick=True))
 
-    def _terms(self) -> Iterator[Function]:
-        return (partial(self._term, share, batch) for share, batch in self.chunks())
+    def _terms(self, quick: bool) -> Iterator[Function]:
+        return (partial(self._term, share, batch, quick) for share, batch in self.chunks())
 
-    def _term(self, share: float, batch: Batch, x: Tensor) -> Tensor:
-        return share * self.net.loss(x, batch)
+    def _term(self, share: float, batch: Batch, quick: bool, x: Tensor) -> Tensor:
+        return share * self.net.loss(x, batch, quick)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ddcid_torch.systems.nets.batches import map_tensors
+from ddcid_torch.systems.nets.convolutions import CONVOLUTIONS, by_matrix
 from ddcid_torch.systems.nets.recurrent import CELLS, unrolled
 
 # Autograd's names for operations whose first or second derivative jumps.
@@ -55,12 +56,13 @@ class CallRewriter(Watcher):
     """Keeps all floats like `x`, despite `.float()`, `torch.zeros(...)` or captured tensors.
 
     It also spells out recurrent layers, so that they batch, and weight normalisation, as torch's
-    fused one has a wrong second derivative.
+    fused one has a wrong second derivative. If `quick`, small convolutions become matrix products,
+    which hides their channels from anything else that watches.
     """
 
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Tensor, quick: bool = False) -> None:
         super().__init__()
-        self.dtype, self.device = x.dtype, x.device
+        self.dtype, self.device, self.quick = x.dtype, x.device, quick
         self.needed = False
 
     def call(self, name: str, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -74,6 +76,8 @@ class CallRewriter(Watcher):
             self.needed, func = True, _weight_norm
         elif name in CELLS and isinstance(args[3], bool):  # Packed sequences have a list there.
             self.needed, func = True, partial(unrolled, CELLS[name])
+        elif name in CONVOLUTIONS and self.quick and not kwargs:
+            self.needed, func = True, partial(by_matrix, func)
         if name in ("finfo", "__set__"):
             return func(*args, **kwargs)
         # Writing into a converted copy of `torch.Tensor(n)` would be lost.

@@ -97,15 +97,18 @@ class Net(nn.Module):
     def train(self, mode: bool = True) -> Self:
         return super().train(False)
 
-    def loss(self, x: Tensor, batch: Batch) -> Tensor:
-        value: Tensor = self.call(x, batch)
+    def loss(self, x: Tensor, batch: Batch, quick: bool = False) -> Tensor:
+        """`quick` is as for `CallRewriter`."""
+        value: Tensor = self.call_with(self.weights.split(x), x, batch, quick)
         return value.reshape(())
 
     def call(self, x: Tensor, batch: Batch) -> Any:
         """Whatever the user's loss returns."""
         return self.call_with(self.weights.split(x), x, batch)
 
-    def call_with(self, parts: dict[str, Tensor], x: Tensor, batch: Batch) -> Any:
+    def call_with(
+        self, parts: dict[str, Tensor], x: Tensor, batch: Batch, quick: bool = False
+    ) -> Any:
         """As `call`, given the parts that x splits into."""
         weights = {f"model.{name}": part for name, part in parts.items()}
         # The model may change its batch in place.
@@ -114,7 +117,7 @@ class Net(nn.Module):
             stack.enter_context(_attributes_restored(self.scorer))
             stack.enter_context(_twice_differentiable(x))
             if self.needs_rewriting or (x.dtype, x.device) != (torch.float64, self._home):
-                stack.enter_context(CallRewriter(x))
+                stack.enter_context(CallRewriter(x, quick))
             return torch.func.functional_call(self.scorer, weights, (batch,))
 
     def loss_and_outputs(
@@ -160,7 +163,7 @@ class Net(nn.Module):
     def watch(self, batch: Batch) -> None:
         """Drop the cost of rewriting every call, if there is nothing to rewrite."""
         self.needs_rewriting = False
-        with CallRewriter(self.weights.start) as watched:
+        with CallRewriter(self.weights.start, quick=True) as watched:
             self.call(self.weights.start, batch)
         self.needs_rewriting = watched.needed
 
