@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddcid_torch.certify.floor import Floor
 from ddcid_torch.certify.neighbourhood import Neighbourhood, neighbourhood
-from ddcid_torch.certify.thresholds import CLEAR_RISE
+from ddcid_torch.certify.thresholds import CLEAR_RISE, CONFINED_POWER
 from ddcid_torch.certify.zero_modes import settle
 from ddcid_torch.curvature.inertia import Inertia
 from ddcid_torch.curvature.local_model import Spectrum, norm
@@ -64,6 +64,13 @@ class FlatPoint:
         self.null = self.spectrum.modes[0, self.zero]  # (nullity, n)
         self.noise = CLEAR_RISE * context.scales.value_noise(self.spectrum)
         """A change in g below this may be rounding."""
+
+    @property
+    def may_have_faded(self) -> bool:
+        """Whether g could be flat here by underflow. A quadratic term's curvature never fades."""
+        least = self.context.scales.eps**CONFINED_POWER * float(self.spectrum.stiffness)
+        potential = self.context.objective.potential
+        return not (potential.smooth and potential._confinement > least)
 
     @cached_property
     def floor(self) -> Floor:

@@ -14,6 +14,8 @@ def saturation(point: FlatPoint) -> Failure | None:
 
     Stops a point so far out on a tanh or a softmax that its slope has fallen below rounding.
     """
+    if not point.may_have_faded:
+        return None
     context, x = point.context, point.spectrum.x
     potential, scales = context.objective.potential, context.scales
     walk = Walk.at(context, point.spectrum, point.zero)

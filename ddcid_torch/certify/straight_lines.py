@@ -14,6 +14,8 @@ def plateau_on_lines(point: FlatPoint) -> Failure | None:
 
     Stops the plain around the well −exp(−400x²), where the slope has merely underflowed.
     """
+    if not point.may_have_faded:
+        return None
     objective = point.context.objective
     sweeps = 1 + objective.batched * (limits.SWEPT_VARIABLES // objective.dim)
     return next(filter(None, (_sweep(point, sweep / sweeps) for sweep in range(sweeps))), None)

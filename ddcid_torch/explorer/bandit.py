@@ -8,7 +8,8 @@ import numpy as np
 _EVEN_SHARE = 0.2
 # The rest goes in proportion to this power of a move's yield for its cost.
 _GREED = 3
-# When no move yields this much for each try, their differences are noise, and count for less.
+# When no move yields this much for each try, small differences are noise, and effort goes
+# ever more by the first power.
 _TELLING_YIELD = 0.02
 # The record of a move halves in weight after this many of its own tries.
 _HALF_LIFE = 100
@@ -27,9 +28,12 @@ class Bandit:
         rewards, costs, tries = records = np.array([self._rewards, self._costs, self._tries])
         if self._learns and rewards.any():
             rewards, costs, tries = records + _PRIOR_TRIES * records.sum(1)[:, None] / tries.sum()
-            rates = weights * (rewards / costs / (rewards / costs).max()) ** _GREED
-            trust = (1 - _EVEN_SHARE) * min(1.0, (rewards / tries).max() / _TELLING_YIELD)
-            effort = (1 - trust) * weights / weights.sum() + trust * rates / rates.sum()
+            rates = rewards / costs / (rewards / costs).max()
+            greed = 1 + (_GREED - 1) * min(1.0, (rewards / tries).max() / _TELLING_YIELD)
+            earned = weights * rates**greed
+            effort = (
+                _EVEN_SHARE * weights / weights.sum() + (1 - _EVEN_SHARE) * earned / earned.sum()
+            )
             weights = effort * tries / costs
         ladder = weights.cumsum()
         arms: list[int] = ladder.searchsorted(self._random.random(count) * ladder[-1]).tolist()

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from torch import Tensor
 
 from ddcid_torch.explorer.bandit import Bandit
 from ddcid_torch.explorer.known_minima import AttemptTask, KnownMinima
@@ -106,6 +107,8 @@ class Mapping(Strategy):
                 origins = [task.origin for task in tasks if task.origin]
                 across = route.start is Start.ACROSS
                 self.moves.place(tasks, self._neighbours.midway(origins, across))
+            elif route.start is Start.SYMMETRIC:
+                self.moves.place(tasks, self._symmetric_starts(len(tasks)))
             elif route.source is None:
                 fresh += tasks
             else:
@@ -127,6 +130,8 @@ class Mapping(Strategy):
             return True
         if self._beginning() or (route.start is Start.JUMP and not self._jumps):
             return False
+        if route.start is Start.SYMMETRIC:
+            return self._has_symmetric_starts
         if route.start is Start.ACROSS:
             slow = self.landscape.stats.attempts >= _ATTEMPTS_PER_POINT * self.landscape.count()
             return slow and self.run.options.method.edges and bool(self._pieces.strays())
@@ -169,6 +174,18 @@ class Mapping(Strategy):
     @cached_property
     def _jumps(self) -> Sequence[Jump]:
         return self.context.objective.potential._jumps()
+
+    @cached_property
+    def _has_symmetric_starts(self) -> bool:
+        context = self.context
+        free = context.space.region.open and context.space.constraints is None
+        sample = context.objective.potential._symmetric_sample
+        return free and sample(1, context.generator) is not None
+
+    def _symmetric_starts(self, count: int) -> Tensor:
+        x = self.context.objective.potential._symmetric_sample(count, self.context.generator)
+        assert x is not None
+        return self.context.space.restrict(x)
 
     def _tasks(self, number: int, count: int) -> list[RouteTask]:
         route = self._routes[number]

@@ -12,6 +12,7 @@ class Start(Enum):
     BETWEEN = auto()  # part of the way to a neighbouring minimum
     ACROSS = auto()  # the same, from a stray piece of the map to another piece
     JUMP = auto()  # by one of the potential's own moves
+    SYMMETRIC = auto()  # not at all, but from a random start that has a symmetry
 
 
 class Route(NamedTuple):
@@ -24,6 +25,8 @@ class Route(NamedTuple):
     @property
     def prior(self) -> float:
         """Every saddle lies above a point of lower index, so climbs are the surest way to it."""
+        if self.start is Start.SYMMETRIC:
+            return 4
         if not self.target:
             # Most descents and searches for any index end at points that others reach anyway.
             return 1 if self.source is None and self.target == 0 else 0.5
@@ -51,7 +54,7 @@ def routes(highest: int) -> list[Route]:
         found += [Route(index, None), Route(index + 1, index, Start.DOWN)]
         found += [Route(index + 1, None, Start.DOWN)]
     if highest:
-        found += [Route(None, None), Route(0, None)]
+        found += [Route(None, None), Route(0, None), Route(None, None, Start.SYMMETRIC)]
         found += [Route(0, 1, Start.BETWEEN), Route(0, 1, Start.ACROSS)]
         found += [Route(source, None, Start.JUMP) for source in (None, 0, 1)]
         found += [Route(source, 1, Start.JUMP) for source in (0, 1)]

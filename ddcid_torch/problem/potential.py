@@ -49,6 +49,9 @@ class Potential(nn.Module):
     _autograd_free: bool = False
     """True if `batch_gradient` and `batch_hessian` always answer, and never use autograd."""
 
+    _confinement: float = 0.0
+    """The curvature of a quadratic term in all the variables, such as weight decay."""
+
     def start(self) -> Tensor | None:
         """The first start, `(n,)`."""
         return None
@@ -128,6 +131,10 @@ class Potential(nn.Module):
     def _jumps(self) -> Sequence[Jump]:
         """Extra moves for `goal="minimum"`, each from `(B, n)` minima to starts in other basins."""
         return ()
+
+    def _symmetric_sample(self, count: int, generator: torch.Generator) -> Tensor | None:
+        """Random starts that some symmetry of g leaves exactly as they are."""
+        return None
 
     def _low_sample(self, count: int, generator: torch.Generator, varied: bool) -> Tensor | None:
         """Starts for `goal="minimum"` that are lower than those of `sample`.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ddcid_torch.problem.potential import Jump, Potential
 from ddcid_torch.systems.clusters.rearrange import (
+    doubled,
     grown,
     spread,
     symmetrised,
@@ -168,6 +169,12 @@ class Cluster(Potential):
     def _jumps(self) -> Sequence[Jump]:
         moves = (to_hollow, to_core, twist) if self.atoms > 3 else ()
         return [partial(self._rearranged, move) for move in moves]
+
+    def _symmetric_sample(self, count: int, generator: torch.Generator) -> Tensor | None:
+        # Steps in pinned coordinates do not keep a symmetry.
+        if self.atoms <= 3 or self.pinned:
+            return None
+        return self._rearranged(doubled, self.sample(count, generator), generator)
 
     def _low_sample(self, count: int, generator: torch.Generator, varied: bool) -> Tensor | None:
         if self.atoms <= 3:

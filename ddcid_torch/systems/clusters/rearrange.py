@@ -82,6 +82,30 @@ def symmetrised(positions: Tensor, generator: torch.Generator) -> Tensor:
     return whole + 0.02 * _lots(whole, generator)
 
 
+def doubled(positions: Tensor, generator: torch.Generator) -> Tensor:
+    """Keep half the cluster, and repeat it exactly, by a reflection or a half turn.
+
+    A saddle between two images of one minimum often has the symmetry that swaps them. It is then
+    a minimum among the shapes with that symmetry, where climbs may seldom reach it.
+    """
+    count, atoms, _ = positions.shape
+    draws = _lots(positions.new_empty(count, 4, 3), generator)
+    centred = positions - positions.mean(dim=1, keepdim=True)
+    turned = centred @ torch.linalg.qr(draws[:, :3] - 0.5).Q
+    turns, lot = draws[:, 3, :1] < 0.5, draws[:, 3, 1:2]
+    # A reflection reverses the first axis, and a half turn the first two.
+    reversed_axes = torch.cat([torch.ones_like(turns), turns, torch.zeros_like(turns)], 1)[:, None]
+    # About so many atoms fit on the axis, or in the mirror.
+    room = 1.3 * atoms ** torch.where(turns, 1 / 3, 2 / 3)
+    pairs = ((atoms - lot * (room + 1)) / 2).ceil().long().clamp(1, atoms // 2)
+    slots = torch.arange(atoms, device=positions.device)
+    # Those furthest along the first axis are repeated, and the next ones become their own images.
+    ranked = _pick(turned, turned[..., 0].argsort(dim=1, descending=True))
+    kept = _pick(ranked, torch.where(slots < pairs, slots, slots - pairs))
+    signs = torch.where(slots < pairs, 1, -1) * (slots < 2 * pairs)
+    return spread(torch.where(reversed_axes, kept * signs[..., None], kept))
+
+
 def spread(positions: Tensor) -> Tensor:
     """Push overlapping atoms apart."""
     for _ in range(_PUSHES):

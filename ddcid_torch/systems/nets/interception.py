@@ -63,7 +63,7 @@ class CallRewriter(Watcher):
     def __init__(self, x: Tensor, quick: bool = False) -> None:
         super().__init__()
         self.dtype, self.device, self.quick = x.dtype, x.device, quick
-        self.needed = False
+        self.needed = self.convolves = False
 
     def call(self, name: str, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if name in _CASTS or (name == "type" and args[1:] in _LEGACY_TYPES):
@@ -77,7 +77,7 @@ class CallRewriter(Watcher):
         elif name in CELLS and isinstance(args[3], bool):  # Packed sequences have a list there.
             self.needed, func = True, partial(unrolled, CELLS[name])
         elif name in CONVOLUTIONS and self.quick and not kwargs:
-            self.needed, func = True, partial(by_matrix, func)
+            self.convolves, func = True, partial(by_matrix, func)
         if name in ("finfo", "__set__"):
             return func(*args, **kwargs)
         # Writing into a converted copy of `torch.Tensor(n)` would be lost.

@@ -92,7 +92,7 @@ class ModelLoss(Potential):
             warnings.warn(
                 "batch_statistics=True does nothing: no layer is a BatchNorm", stacklevel=2
             )
-        self.weight_decay = float(weight_decay)
+        self.weight_decay = self._confinement = float(weight_decay)
         self._own_fingerprint = fingerprint
         self._assembler: HessianAssembler | None = None
         # Data sets and faulty models draw random numbers; the user's stream must not notice.

@@ -86,6 +86,7 @@ class Net(nn.Module):
         """Whether `CallRewriter` changes anything. Assumed until the model has been watched."""
         self.twice_differentiable = True
         """Whether autograd gives the right second derivatives."""
+        self._convolves = False
         self._home = self.weights.start.device
         for part in self.scorer.modules():
             if isinstance(part, nn.Embedding):
@@ -116,7 +117,8 @@ class Net(nn.Module):
         with ExitStack() as stack:
             stack.enter_context(_attributes_restored(self.scorer))
             stack.enter_context(_twice_differentiable(x))
-            if self.needs_rewriting or (x.dtype, x.device) != (torch.float64, self._home):
+            moved = (x.dtype, x.device) != (torch.float64, self._home)
+            if self.needs_rewriting or moved or (quick and self._convolves):
                 stack.enter_context(CallRewriter(x, quick))
             return torch.func.functional_call(self.scorer, weights, (batch,))
 
@@ -165,7 +167,7 @@ class Net(nn.Module):
         self.needs_rewriting = False
         with CallRewriter(self.weights.start, quick=True) as watched:
             self.call(self.weights.start, batch)
-        self.needs_rewriting = watched.needed
+        self.needs_rewriting, self._convolves = watched.needed, watched.convolves
 
 
 @contextmanager
