@@ -77,24 +77,49 @@ class Bridges:
     def bridge(self, a: CriticalPoint, b: CriticalPoint, tries: int) -> Iterator[None]:
         """Lower a band from `a` to `b`, a gap that has had `tries` before, and take its `leads`."""
         whole = (a, b) == self._run.landscape.ends
-        xa, xb = self._run.modes.positions([a, b])
         if whole and not self.count:
-            guess = self._curves.between(xa, xb)
+            guess = self.between(a, b)
         else:
-            guess = self._guess(xa, xb, _LATER_BEND if tries else _FIRST_BEND)
-        band = Band(self._curves.gradients, guess, max(a.value, b.value))
+            guess = self._guess(a, b, _LATER_BEND if tries else _FIRST_BEND)
+        band = self.band(guess, max(a.value, b.value))
         yield from self._limited(band.until_stalled(_STAGES))
         band.settle()
         self.count += 1
         # A saddle's descents find the minima in the dips anyway.
         self.leads = [lead for lead in leads(band) if lead.index or self._cheap]
         if whole:
-            self.bound = min(self.bound, band.top + _ROUGHNESS * band.rise)
-            if self.would_gain(band.top + _ROUGHNESS * band.rise):
-                yield from self.curve_along(band.lowest, aligned=True)
+            yield from self.offer(band)
 
-    def _guess(self, xa: Tensor, xb: Tensor, bend: float) -> Tensor:
-        start, end = xa.double(), self._curves.nearest(xb, xa)
+    def offer(self, band: Band) -> Iterator[None]:
+        """Take in a band between the ends' minima, and lay the curve along it if that is lower."""
+        top = band.top + _ROUGHNESS * band.rise
+        self.bound = min(self.bound, top)
+        if self.would_gain(top):
+            yield from self.curve_along(band.lowest, aligned=True)
+
+    def between(self, a: CriticalPoint, b: CriticalPoint) -> Tensor:
+        """The curve's corners `(K, n)`, with the minima below its ends in their place."""
+        return self._curves.between(*self._run.modes.positions([a, b]))
+
+    def band(self, corners: Tensor, floor: float) -> Band:
+        if len(corners) == 2:
+            bend = _FIRST_BEND * sideways(corners[1] - corners[0], self._run.context.generator)
+            corners = bent_line(corners[0], corners[1], bend, self._curves.region)
+        return Band(self._curves.gradients, corners, floor)
+
+    def image(self, point: CriticalPoint, reference: Tensor) -> Tensor:
+        return self._curves.nearest(self._run.modes.positions([point])[0], reference)
+
+    def measure(self, band: Band, level: float) -> None:
+        """Find its top by as close a look as a curve gets. At `level` or above, it must go on."""
+        peaks = self._curves.peaks(band.lowest)
+        band.correct(peaks.top)
+        if level <= peaks.top < math.inf:
+            band.go_round_spikes(peaks)
+
+    def _guess(self, a: CriticalPoint, b: CriticalPoint, bend: float) -> Tensor:
+        start = self._run.modes.positions([a])[0].double()
+        end = self.image(b, start)
         detour = bend * sideways(end - start, self._run.context.generator)
         corners = _CHEAP_CORNERS if self._cheap else _DEAR_CORNERS
         return bent_line(start, end, detour, self._curves.region, corners)

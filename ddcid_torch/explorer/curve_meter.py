@@ -47,7 +47,7 @@ class CurveMeter:
             gradients.in_batches,
             x,
             pieces,
-            lambda top: _TOLERANCE * (top - lowest) + rounding(top, gradients.objective.eps),
+            lambda top: _TOLERANCE * abs(top - lowest) + rounding(top, gradients.objective.eps),
             lambda: time.perf_counter() > limit,
         )
 

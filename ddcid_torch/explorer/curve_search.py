@@ -94,6 +94,10 @@ class CurveSearch:
             return bent_line(a, b, _NUDGE * sideways(b - a, self._generator), self.region)
         return torch.cat([a[None], x[1:-1], b[None]])
 
+    def peaks(self, x: Tensor) -> Peaks:
+        """Between the corners `x` `(K, n)`, in full precision."""
+        return self._meter.peaks(x, self._lowest)
+
     def steps(self, along: Tensor | None = None, aligned: bool = True) -> Iterator[None]:
         """Lower the curve step by step, until that no longer helps or the time is nearly up.
 
@@ -176,7 +180,7 @@ class CurveSearch:
         """Make `band` the curve if it is lower. Returns its peaks if they show a new spike."""
         if band.top >= self.curve.highest or band.measured:
             return None
-        x, peaks = band.lowest, self._meter.peaks(band.lowest, self._lowest)
+        x, peaks = band.lowest, self.peaks(band.lowest)
         if peaks.top < self.curve.highest:
             self.curve = self._meter.curve(x, peaks, self._straight)
         return peaks if band.correct(peaks.top) else None

@@ -84,9 +84,11 @@ class Gaps:
             chosen += [group[k] for k in self._run.random.permutation(len(group))[:_CANDIDATES]]
         return list(dict.fromkeys(chosen))
 
+    def width(self, a: CriticalPoint, b: CriticalPoint) -> float:
+        return float(torch.dist(self._fingerprint(a), self._fingerprint(b)))
+
     def _cost(self, a: CriticalPoint, b: CriticalPoint) -> float:
-        width = float(torch.dist(self._fingerprint(a), self._fingerprint(b)))
-        return gap_cost(width, self._tries[frozenset((a, b))])
+        return gap_cost(self.width(a, b), self._tries[frozenset((a, b))])
 
     def _fingerprint(self, point: CriticalPoint) -> Tensor:
         if point not in self._prints:

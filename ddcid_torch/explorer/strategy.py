@@ -57,8 +57,9 @@ class RunContext:
 
     @property
     def share_spent(self) -> float:
-        """Of the time budget, or 0 if there is none."""
-        return (time.perf_counter() - self.began) / (self.options.max_seconds or math.inf)
+        """Of the time budget. It is 0 where attempts are the budget, so that a seed repeats."""
+        seconds = self.options.max_seconds if self.options.max_attempts is None else None
+        return (time.perf_counter() - self.began) / (seconds or math.inf)
 
     def sample(self, count: int) -> Tensor:
         """Random starts, `(count, n)`."""

@@ -1,4 +1,4 @@
-"""Format 2 of the SQLite store: its tables, and a landscape as their rows."""
+"""Format 3 of the SQLite store: its tables, and a landscape as their rows."""
 
 import dataclasses
 import json
@@ -18,7 +18,7 @@ from ddcid_torch.landscape.lineage import Share
 from ddcid_torch.landscape.points import Connection, CriticalPoint, Identity
 from ddcid_torch.landscape.records import Problem, Stats, StopReason
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION_ID = int.from_bytes(b"DDCI")
 
 SCHEMA = f"""
@@ -37,7 +37,8 @@ CREATE TABLE points (
 -- Apart from the points, so that a visit does not rewrite a long row.
 CREATE TABLE visits (point INTEGER PRIMARY KEY, count INTEGER NOT NULL, checksum INTEGER NOT NULL);
 CREATE TABLE connections (
-    saddle INTEGER NOT NULL, first INTEGER, second INTEGER, checksum INTEGER NOT NULL
+    saddle INTEGER NOT NULL, first INTEGER, second INTEGER, along_curve INTEGER NOT NULL,
+    checksum INTEGER NOT NULL
 );
 CREATE TABLE links (higher INTEGER NOT NULL, lower INTEGER NOT NULL, checksum INTEGER NOT NULL);
 -- A row for each corner, as SQLite limits a blob to 1 GB.
@@ -132,7 +133,8 @@ def point_row(point: CriticalPoint) -> Row:
 
 
 def connection_row(connection: Connection) -> Row:
-    return (connection.saddle.id, *(None if end is None else end.id for end in connection.minima))
+    ends = (None if end is None else end.id for end in connection.minima)
+    return (connection.saddle.id, *ends, connection.along_curve)
 
 
 def insert(database: sqlite3.Connection, tables: Tables) -> None:
@@ -166,6 +168,8 @@ def from_tables(stored: Tables, version: int) -> Landscape:
         tables = _from_format_1(stored)
     else:
         tables = {table: _checked(table, rows) for table, rows in stored.items()}
+    if version < 3:  # Every connection was a pair of descents.
+        tables["connections"] = [(*row, False) for row in tables["connections"]]
     records = {name: json.loads(text) for name, text in tables["records"]}
     for table, size in records["sizes"].items():
         if len(tables[table]) != size:
@@ -187,9 +191,9 @@ def from_tables(stored: Tables, version: int) -> Landscape:
         if not point.id == point_id == len(points) or len(point.x) != landscape.problem.dim:
             raise ValueError(f"point {len(points)} is missing or cut short")
         points[point_id] = landscape.graph.append(point)
-    for saddle, *ends in tables["connections"]:
+    for saddle, *ends, along_curve in tables["connections"]:
         a, b = (None if end is None else points[end] for end in ends)
-        landscape.graph.append_connection(Connection(points[saddle], (a, b)))
+        landscape.graph.append_connection(Connection(points[saddle], (a, b), bool(along_curve)))
     for higher, lower in tables["links"]:
         landscape.graph.link(points[higher], points[lower])
     for point_id, grounds in records["global_minima"]:

@@ -13,6 +13,7 @@ class PointGraph:
     def __init__(self) -> None:
         self.points: list[CriticalPoint] = []
         # A pass's first connection is under its id, and a hub's further ones under (id, number).
+        # Those along curves are under (id, −place), apart from what the pass's descents reach.
         self.connections: dict[int | tuple[int, int], Connection] = {}
         self._connections_of: dict[int, list[Connection]] = {}
         self.links: dict[tuple[int, int], None] = {}
@@ -68,15 +69,25 @@ class PointGraph:
             only = reached[0] if reached else None
             self.connect(hub, only, None if None in ends else only)
 
+    def connect_along_curve(
+        self, saddle: CriticalPoint, minima: tuple[CriticalPoint | None, CriticalPoint | None]
+    ) -> None:
+        known = (c for c in self.connections.values() if c.saddle is saddle)
+        if all(set(connection.minima) != set(minima) for connection in known):
+            self.append_connection(Connection(saddle, minima, along_curve=True))
+
     def append_connection(self, connection: Connection) -> None:
         """Take in a connection that is known to be new."""
         saddle = connection.saddle.id
+        if connection.along_curve:
+            self.connections[saddle, -len(self.connections)] = connection
+            return
         siblings = self._connections_of.setdefault(saddle, [])
         self.connections[(saddle, len(siblings)) if siblings else saddle] = connection
         siblings.append(connection)
 
     def connections_of(self, point: CriticalPoint) -> list[Connection]:
-        """The connections over `point`: none, one, or several if it is a hub."""
+        """Where the descents from `point` end: none, one connection, or several at a hub."""
         return list(self._connections_of.get(point.id, ()))
 
     def link(self, higher: CriticalPoint, lower: CriticalPoint) -> None:

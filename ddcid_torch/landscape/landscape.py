@@ -132,6 +132,8 @@ class Landscape:
             (a, b), saddle = connection.minima, connection.saddle
             if a is not None and b is not None:
                 graph.add_edge(a.id, b.id, key=saddle.id, value=saddle.value, saddle=saddle.id)
+                if connection.along_curve:
+                    graph.edges[a.id, b.id, saddle.id]["along_curve"] = True
         return graph
 
     def save(self, path: str | os.PathLike[str]) -> None:

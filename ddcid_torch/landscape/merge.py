@@ -198,7 +198,9 @@ def _join(graph: PointGraph, parts: list[Landscape], listings: list[list[Critica
                 hubs.add(listed[saddle.id])
     # Where runs disagree about a saddle, the one that followed more of its sides to the end wins.
     for connection in sorted(connections, key=lambda c: c.minima.count(None)):
-        if connection.saddle in hubs:
+        if connection.along_curve:
+            graph.connect_along_curve(connection.saddle, connection.minima)
+        elif connection.saddle in hubs:
             graph.connect_hub(connection.saddle, connection.minima)
         else:
             graph.connect(connection.saddle, *connection.minima)
@@ -220,7 +222,7 @@ def _mark_global_minima(
 def _between(points: list[CriticalPoint], connection: Connection) -> Connection:
     """The same connection among `points`, which are listed by their old ids."""
     a, b = (None if end is None else points[end.id] for end in connection.minima)
-    return Connection(points[connection.saddle.id], (a, b))
+    return Connection(points[connection.saddle.id], (a, b), connection.along_curve)
 
 
 def _shares(landscape: Landscape) -> dict[str, Share]:

@@ -59,7 +59,11 @@ class Connection:
     """Where gradient flow from the two sides of a saddle ends; `None` if it leaves the region.
 
     A hub is a pass that joins more than two minima. It has a connection for each pair of them.
+
+    A connection `along_curve` is no flow. Its saddle is the highest point of a curve between the
+    two minima, which may pass through other basins on the way.
     """
 
     saddle: CriticalPoint
     minima: tuple[CriticalPoint | None, CriticalPoint | None]
+    along_curve: bool = False

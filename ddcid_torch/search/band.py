@@ -26,6 +26,9 @@ _LEAST_RISE = 0.15
 _MOVING, _SPLITTING = 2.3, 1.0
 # A segment gets one if it bulges above its corners by this many temperatures.
 _BULGE = 0.07
+# Too few corners settle outside a bent valley, as high as the segments between them, and nothing
+# bulges. So after a stage that takes less than this share off the rise, high segments all get one.
+_SLOW = 0.2
 # A new corner is no nearer to an old one than this share of their segment.
 _MARGIN = 0.25
 # Between stages, the top is found to this share of the temperature.
@@ -44,7 +47,9 @@ class Band:
     def __init__(self, gradients: PathGradients, x: Tensor, floor: float) -> None:
         self._gradients, self.floor = gradients, floor
         self._warmth = _WARMEST
-        self._earlier_top = math.inf
+        self._earlier_top = self._earlier_rise = math.inf
+        self._refined_at = math.inf
+        """The rise when all high segments were last split. That is repeated only if it paid."""
         self.stages = 0
         self.stalled = self.finished = False
         self.x, self.peaks = x, self._scan(x, math.inf)
@@ -121,14 +126,20 @@ class Band:
             self._gradients.resolving(scale),
             x,
             torch.full((len(x) - 1,), 2, device=x.device),
-            lambda top: share * (top - self.floor) + rounding(top, eps),
+            lambda top: share * abs(top - self.floor) + rounding(top, eps),
         )
 
     def _with_more_corners(self, focus: float) -> tuple[Tensor, Tensor, Tensor]:
         """Corners, guesses at their values, and the heights of the segments between them."""
         peaks = self.peaks
         bulges = peaks.heights - torch.maximum(peaks.values[1:], peaks.values[:-1])
-        split = (peaks.heights >= peaks.top - _SPLITTING * focus) & (bulges > _BULGE * focus)
+        split = peaks.heights >= peaks.top - _SPLITTING * focus
+        rise = peaks.top - self.floor
+        if rise > (1 - _SLOW) * self._earlier_rise and rise < (1 - _SLOW) * self._refined_at:
+            self._refined_at = rise
+        else:
+            split &= bulges > _BULGE * focus
+        self._earlier_rise = rise
         most = min(max(_CORNER_NUMBERS // self.x.shape[1], _FEWEST_CORNERS), _MOST_CORNERS)
         split &= split.cumsum(dim=0) <= most - len(self.x)
         if not self.stages and len(self.x) == 3:

@@ -78,6 +78,7 @@ def landscapes(draw):
     ends = st.sampled_from([None, *land.minima])
     for saddle in land.saddles:
         land.graph.connect(saddle, draw(ends), draw(ends))
+        land.graph.connect_along_curve(saddle, (draw(ends), draw(ends)))
     for higher in land.with_index(2):
         land.graph.link(higher, draw(st.sampled_from(land.points)))
         land.graph.connect_hub(higher, draw(st.lists(ends)))
@@ -110,13 +111,13 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path):
     assert sum(p.visits for p in resumed.points) > sum(p.visits for p in land.points)
 
 
-def test_a_store_of_format_1_is_read_unchanged_and_resumes_in_place_as_format_2(tmp_path):
+def test_a_store_of_format_1_is_read_unchanged_and_resumes_in_place(tmp_path):
     original, file = Path(__file__).with_name("format_1.sqlite"), tmp_path / "landscape.sqlite"
     shutil.copy(original, file)
     old = Landscape.load(file)
     assert file.read_bytes() == original.read_bytes()
     dd.explore(dd.potentials.Camel(), resume=tmp_path, output_dir=tmp_path, max_attempts=20)
-    assert run_sql(file, "PRAGMA user_version") == [(2,)]
+    assert run_sql(file, "PRAGMA user_version") == [(3,)]
     for query in (
         "SELECT id, value, negative, x, eigenvalues, fingerprint FROM points",
         "SELECT saddle, first, second FROM connections",
@@ -124,6 +125,24 @@ def test_a_store_of_format_1_is_read_unchanged_and_resumes_in_place_as_format_2(
     ):
         assert run_sql(file, query) == run_sql(original, query) != []
     assert Landscape.load(file).stats.attempts == old.stats.attempts + 20
+
+
+def test_a_store_of_format_2_opens_whole_and_resumes_in_place(tmp_path):
+    """The fixture is a run of `connect` across this function's ridge. Never write it again."""
+
+    def two_creased_wells(x):
+        return (x[0].abs() - 1) ** 2 + x[1].abs()
+
+    original, file = Path(__file__).with_name("format_2.sqlite"), tmp_path / "landscape.sqlite"
+    assert run_sql(shutil.copy(original, file), "PRAGMA user_version") == [(2,)]
+    land = Landscape.load(file)
+    assert [(p.index, p.kinks) for p in land.path(*land.ends)] == [(0, 1), (1, 2), (0, 1)]
+    assert [c.along_curve for c in land.connections] == [False]
+    assert land.curve.highest == pytest.approx(1, abs=1e-2)
+    dd.explore(two_creased_wells, resume=tmp_path, max_attempts=5, tensorboard=False, report=False)
+    assert run_sql(file, "PRAGMA user_version") == [(3,)]
+    resumed = Landscape.load(file)
+    assert (resumed.count(), resumed.barrier(*resumed.minima)) == (3, pytest.approx(1))
 
 
 def test_a_damaged_point_of_format_1_is_refused(tmp_path):

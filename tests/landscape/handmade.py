@@ -44,7 +44,8 @@ def contents(land):
         "records": (land.problem, land.stats, land.stop_reason, land.settings, land.notes),
         "points": [_facts(point) for point in land.graph.points],
         "connections": [
-            (c.saddle.id, [end and end.id for end in c.minima]) for c in land.connections
+            (c.saddle.id, [end and end.id for end in c.minima], c.along_curve)
+            for c in land.connections
         ],
         "links": list(land.graph.links),
         "curve": _facts(land.curve),

@@ -1,22 +1,39 @@
 """The plan of `connect` on kinks: the same leads as on a smooth potential, with other searches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from ddcid_torch.explorer.joining import Joining
 from ddcid_torch.explorer.kinks.departures import Departures
 from ddcid_torch.explorer.kinks.recorder import Launcher
+from ddcid_torch.explorer.kinks.top_pass import TopPass
 from ddcid_torch.explorer.moves import Moves
-from ddcid_torch.explorer.strategy import RunTask
+from ddcid_torch.explorer.strategy import Outcome, RunTask
+from ddcid_torch.landscape.records import StopReason
 
 # A band costs as much as dozens of attempts from minima, so this many come between two bands.
 _ATTEMPTS_TO_A_BAND = 40
-_NO_CHAIN = (
-    "With kinks and this many variables, a chain of passes is seldom within reach. The highest "
-    "value of the landscape's `curve` still bounds the barrier."
+# A net's whole chain gets this many attempts, or this share of the time, before `TopPass` begins.
+_HEAD_START, _HEAD_SHARE = 100, 0.25
+_ALONG_A_CURVE = (
+    "No whole chain of passes was found. Pass {saddle} is the top of a curve between the ends, so "
+    "its connection to them is marked along_curve. The barrier holds, but other minima and lower "
+    "passes lie on the way. With patience=None, a run goes on looking for them."
 )
+_NO_CHAIN = (
+    "With kinks and this many variables, a pass is seldom within reach. The highest value of the "
+    "landscape's `curve` still bounds the barrier."
+)
+
+
+@dataclass(eq=False, kw_only=True)
+class TopTask(RunTask):
+    """A climb for `TopPass`."""
+
+    index: int | None = 1
 
 
 class _Leads(Moves):
@@ -35,27 +52,55 @@ class _Leads(Moves):
 
 
 class KinkJoining(Joining):
+    """A net has so many minima a hair apart that it may have to settle for a `TopPass`."""
+
     def __init__(self, launcher: Launcher) -> None:
         super().__init__(launcher.run)
         self._launcher, self._departures = launcher, Departures(launcher)
         self.moves = _Leads(launcher, self._departures)
         self._next_band = 0
+        self._large = launcher.register.context.large
+        self._top: TopPass | None = None
 
     def width(self, efficient: int) -> int:
         return super().width(self._launcher.width)
 
     def work(self, edges_idle: bool, may_launch: bool) -> bool:
-        attempts, large = self.landscape.stats.attempts, self._launcher.register.context.large
-        waits = attempts < self._next_band and self._bridges.count > 0 and not large
+        attempts = self.landscape.stats.attempts
+        waits = attempts < self._next_band and self._bridges.count > 0
+        waits = waits and not (self._large or self._unfinished_top())
         if waits and may_launch and self._job is None and self.finished() is None:
             return False
         worked = super().work(edges_idle, may_launch)
         self._next_band = attempts + _ATTEMPTS_TO_A_BAND if worked else self._next_band
         return worked
 
+    def launch(self, count: int) -> None:
+        if (top := self._unfinished_top()) is None:
+            super().launch(count)
+        elif lead := top.lead:
+            top.lead = None
+            self.moves.search([TopTask()], lead.x[None], lead.tangent[None])
+
+    def learn(self, outcome: Outcome) -> None:
+        super().learn(outcome)
+        point = outcome.point
+        if isinstance(outcome.task, TopTask) and self._top and point and point.index == 1:
+            self._top.reached = point
+
+    def finished(self) -> StopReason | None:
+        if self._top and self._top.saddle and self.run.options.patience is not None:
+            return StopReason.CONNECTED
+        return super().finished()
+
     def close(self) -> None:
         super().close()
-        if self._launcher.register.context.large and self._pass == math.inf:
+        if self._pass < math.inf:
+            return
+        if self._top and (saddle := self._top.saddle):
+            self.landscape.graph.connect_along_curve(saddle, self.landscape.ends)
+            self.landscape.notes.append(_ALONG_A_CURVE.format(saddle=saddle.id))
+        elif self._large:
             self.landscape.notes.append(_NO_CHAIN)
 
     def explore(self, count: int) -> None:
@@ -68,3 +113,15 @@ class KinkJoining(Joining):
             # The sides are likeliest to meet at the few low minima that many passes lead to.
             own = own[: 1 + int(self.random.random() * len(own))]
             self._departures.cross(own, other if self.random.random() < 0.5 else rest)
+
+    def _narrow(self, edges_idle: bool, may_launch: bool) -> Iterator[None] | None:
+        is_net = self.context.objective.prices.numbers > 0
+        waited = self.landscape.stats.attempts >= _HEAD_START or self.run.share_spent > _HEAD_SHARE
+        if self._top is None and self._gaps and is_net and (waited or self._large):
+            self._top = TopPass(self.run, self._bridges, self._gaps)
+        if (top := self._unfinished_top()) is None:
+            return super()._narrow(edges_idle, may_launch)
+        return None if top.lead or len(self.engine) or not edges_idle else top.steps()
+
+    def _unfinished_top(self) -> TopPass | None:
+        return self._top if self._top and not self._top.over and self._pass == math.inf else None

@@ -110,14 +110,10 @@ class KinkMapping(Strategy):
         astray, allowed = sum(map(len, strays)), _STRAYS * len(minima)
         urgent = astray > max(2 * allowed, _FEW_STRAYS)
         share = _URGENT_SHARE if urgent else _JOINING_SHARE
-        late = urgent and self._late()
+        late = urgent and self.run.share_spent > _LATE
         if astray <= allowed or (self.random.random() >= share and not late):
             return False
         sizes = np.array([len(piece) for piece in strays])
         piece = strays[self.random.choice(len(strays), p=sizes / astray)]
         self._departures.cross(piece, [minimum for minimum in minima if minimum not in piece])
         return True
-
-    def _late(self) -> bool:
-        """A seed must give the same run where attempts are the budget."""
-        return self.run.options.max_attempts is None and self.run.share_spent > _LATE

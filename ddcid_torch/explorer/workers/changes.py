@@ -59,6 +59,7 @@ def changes_since(graph: PointGraph, cursor: Cursor, number: Callable[[int], int
             c.saddle.index != 1 or len(graph.connections_of(c.saddle)) > 1,
         )
         for c in joined
+        if not c.along_curve
     ]
     links = [(number(higher), number(lower)) for higher, lower in linked]
     return Changes(graph.points[cursor.points :], connections[::-1], links[::-1])

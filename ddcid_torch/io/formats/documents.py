@@ -59,6 +59,7 @@ def summary(landscape: Landscape) -> dict[str, Any]:
 
 
 def write_json(landscape: Landscape, path: Path) -> None:
+    connections = landscape.connections
     document = {
         "summary": summary(landscape),
         "points": [
@@ -66,7 +67,8 @@ def write_json(landscape: Landscape, path: Path) -> None:
             for p in landscape.points
         ],
         "connections": [
-            {"saddle": saddle, "minima": ends} for saddle, *ends in connection_rows(landscape)
+            {"saddle": saddle, "minima": ends} | ({"along_curve": True} if c.along_curve else {})
+            for c, (saddle, *ends) in zip(connections, connection_rows(connections), strict=True)
         ],
         "links": [{"higher": higher, "lower": lower} for higher, lower in landscape.graph.links],
         "curve": strict(curve_facts(landscape.curve, whole=True)),

@@ -13,7 +13,7 @@ from ddcid_torch.io.files import replacing, write_rows
 from ddcid_torch.io.formats.curves import curve_arrays
 from ddcid_torch.landscape.barriers import barriers
 from ddcid_torch.landscape.landscape import Landscape
-from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.landscape.points import Connection, CriticalPoint
 
 # Spreadsheets stop at 1,024 or 16,384 columns, and nobody reads a net's weights there.
 _MOST_CSV_COORDINATES = 200
@@ -44,7 +44,7 @@ def metric_names(points: Iterable[CriticalPoint]) -> list[str]:
 def connection_ends(landscape: Landscape) -> dict[int, list[int | None]]:
     """By a saddle's id, the ids of the minima below it: two, or more for a hub."""
     ends: dict[int, list[int | None]] = {}
-    for saddle, *pair in connection_rows(landscape):
+    for saddle, *pair in connection_rows(c for c in landscape.connections if not c.along_curve):
         assert saddle is not None
         if saddle in ends:
             pair = [end for end in dict.fromkeys([*ends[saddle], *pair]) if end is not None]
@@ -52,11 +52,11 @@ def connection_ends(landscape: Landscape) -> dict[int, list[int | None]]:
     return ends
 
 
-def connection_rows(landscape: Landscape) -> list[list[int | None]]:
-    """The ids of each connection's saddle and two minima, by the saddle's value."""
+def connection_rows(connections: Iterable[Connection]) -> list[list[int | None]]:
+    """The ids of each connection's saddle and two minima."""
     return [
         [connection.saddle.id, *(None if end is None else end.id for end in connection.minima)]
-        for connection in landscape.connections
+        for connection in connections
     ]
 
 
@@ -101,7 +101,8 @@ def write_npz(landscape: Landscape, path: Path) -> None:
         x=_padded([point.x for point in points], landscape.problem.dim),
         eigenvalues=_padded([point.eigenvalues for point in points]),
         inertia=_integers([point.inertia for point in points], 3),
-        connections=_integers(connection_rows(landscape), 3),
+        connections=_integers(connection_rows(landscape.connections), 3),
+        along_curve=np.array([c.along_curve for c in landscape.connections], dtype=bool),
         escape_barrier=np.array([heights.escape.get(p.id, math.nan) for p in points]),
         barrier_to_lowest=np.array([heights.to_lowest.get(p.id, math.nan) for p in points]),
         global_minimum=np.array([point.global_minimum or "" for point in points], dtype=str),

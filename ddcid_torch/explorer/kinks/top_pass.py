@@ -1,0 +1,174 @@
+"""The pass at the top of a low path between two minima, where a whole chain has too many.
+
+Known minima are joined by saddles and by bands. The highest band on the lowest route between the
+ends is lowered, and then a climb from its top finds a saddle to take its place. That goes on until
+the highest point of the route is a saddle.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from ddcid_torch.curvature.local_model import dot, norm, unit
+from ddcid_torch.explorer.bridges import Bridges
+from ddcid_torch.explorer.gaps import Gaps, Pair
+from ddcid_torch.explorer.strategy import RunContext
+from ddcid_torch.landscape.points import CriticalPoint
+from ddcid_torch.search.band import Band
+from ddcid_torch.search.leads import Lead
+
+# A climb starts once a band has had this many stages, and the last took less than this share off
+# its rise.
+_FEWEST_STAGES, _SLOW = 3, 0.1
+# A band that has not had those counts as this much lower for each, as a share of its rise.
+_HOPE = 0.5
+# Each climb makes it count as this much higher, so that other routes get their turn.
+_DISCOURAGEMENT = 0.03
+# After a band's first climb, they start anywhere within this share of its rise from the top.
+_SUMMIT = 0.4
+# Each minimum gets a straight band to this many others, those with the nearest fingerprints.
+_NEIGHBOURS = 3
+# Searches that get nowhere are given up after this many climbs.
+_MOST_CLIMBS = 100
+
+
+@dataclass(eq=False)
+class _Link:
+    """A band between images of two minima."""
+
+    ends: Pair
+    band: Band
+    slow: bool = False
+    climbs: int = 0
+
+    @property
+    def promise(self) -> float:
+        """The height that the route is chosen by."""
+        untried = 0 if self.band.finished else max(_FEWEST_STAGES - self.band.stages, 0)
+        share = (1 - _HOPE) ** untried + _DISCOURAGEMENT * self.climbs
+        return self.band.floor + share * max(self.band.rise, 0.0)
+
+
+class TopPass:
+    """Call `steps` whenever no search is under way, and climb from the `lead` that it leaves."""
+
+    def __init__(self, run: RunContext, bridges: Bridges, gaps: Gaps) -> None:
+        self._run, self._bridges, self._gaps = run, bridges, gaps
+        self._links: list[_Link] = []
+        self._minima: list[CriticalPoint] = []
+        self._climbed: tuple[_Link, Tensor] | None = None
+        """The link of the latest climb, and the place on it."""
+        self._climbs = 0
+        self.lead: Lead | None = None
+        self.reached: CriticalPoint | None = None
+        """Where the latest climb ended."""
+        self.saddle: CriticalPoint | None = None
+        """The result."""
+
+    @property
+    def over(self) -> bool:
+        return self.saddle is not None or self._climbs > _MOST_CLIMBS
+
+    def steps(self) -> Iterator[None]:
+        ends = self._run.landscape.ends
+        if not self._links:
+            self._minima += ends
+            self._link(ends, self._bridges.between(*ends))
+        elif self._climbed is not None and self.reached is not None:
+            self._splice(*self._climbed, self.reached)
+        self._climbed = self.reached = None
+        for minimum in self._run.landscape.minima:
+            if minimum not in self._minima:
+                self._link_to_neighbours(minimum)
+                yield
+        while self.lead is None and self.saddle is None:
+            yield from self._improve(*self._route())
+
+    def _improve(self, saddles: list[CriticalPoint], links: list[_Link]) -> Iterator[None]:
+        saddle = max(saddles, key=lambda saddle: saddle.value, default=None)
+        level = -math.inf if saddle is None else saddle.value
+        high = [link for link in links if link.band.top >= level]
+        if not high:
+            if rough := [link.band for link in links if not link.band.measured]:
+                self._bridges.measure(max(rough, key=lambda band: band.top), level)
+            else:
+                self.saddle = saddle
+            yield
+            return
+        link = max(high, key=lambda link: link.band.top)
+        band, before = link.band, link.band.rise
+        if link.slow or band.finished:
+            if link is self._links[0] and not link.climbs:
+                yield from self._bridges.offer(band)
+            self._set_lead(link)
+        else:
+            yield from band.stage()
+            link.slow = band.stages >= _FEWEST_STAGES and band.rise > (1 - _SLOW) * before
+
+    def _route(self) -> tuple[list[CriticalPoint], list[_Link]]:
+        """What lies on the route whose highest point is lowest, which a spanning tree holds."""
+        landscape, graph = self._run.landscape, nx.MultiGraph()
+        for connection in landscape.graph.connections.values():
+            if None not in connection.minima:
+                saddle = connection.saddle
+                graph.add_edge(*connection.minima, weight=saddle.value, by=saddle)
+        for link in self._links:
+            graph.add_edge(*link.ends, weight=link.promise, by=link)
+        tree = nx.Graph(nx.minimum_spanning_tree(graph))
+        steps = nx.utils.pairwise(nx.shortest_path(tree, *landscape.ends))
+        parts = [tree.edges[step]["by"] for step in steps]
+        links = [part for part in parts if isinstance(part, _Link)]
+        return [part for part in parts if part not in links], links
+
+    def _link(self, ends: Pair, corners: Tensor) -> None:
+        floor = max(end.value for end in ends)
+        self._links.append(_Link(ends, self._bridges.band(corners, floor)))
+
+    def _link_to_neighbours(self, minimum: CriticalPoint) -> None:
+        others = sorted(self._minima, key=lambda other: self._gaps.width(minimum, other))
+        x = self._run.modes.positions([minimum])[0].double()
+        for other in others[:_NEIGHBOURS]:
+            self._link((minimum, other), torch.stack([x, self._bridges.image(other, x)]))
+        self._minima.append(minimum)
+
+    def _set_lead(self, link: _Link) -> None:
+        band, random = link.band, self._run.random
+        segment = int(band.peaks.heights.argmax())
+        share = float(band.peaks.shares[segment])
+        if link.climbs and math.isfinite(band.peaks.top):
+            (high,) = torch.where(band.peaks.heights >= band.peaks.top - _SUMMIT * abs(band.rise))
+            segment, share = random.choice(high.tolist()), random.random()
+        start, end = band.x[segment], band.x[segment + 1]
+        self.lead = Lead(1, start.lerp(end, share), unit(end - start))
+        self._climbed, self._climbs = (link, self.lead.x), self._climbs + 1
+        link.climbs, link.slow = link.climbs + 1, False
+
+    def _splice(self, link: _Link, near: Tensor, saddle: CriticalPoint) -> None:
+        """Link each end, along the band, to the minimum below `saddle` that is furthest its way."""
+        band, (first, last) = link.band, link.ends
+        connections = self._run.landscape.graph.connections_of(saddle)
+        minima = dict.fromkeys(end for c in connections for end in c.minima if end is not None)
+        if len(minima) < 2:
+            return
+        x, own = band.x, {first: -math.inf, last: math.inf}
+        images = {minimum: self._bridges.image(minimum, near) for minimum in minima}
+        places = {m: own.get(m) or _place(x, image) for m, image in images.items()}
+        before, *_, after = sorted(minima, key=places.__getitem__)
+        if before is not first:
+            corners = [x[: 1 + int(places[before])], images[before][None]]
+            self._link((first, before), torch.cat(corners))
+        if after is not last:
+            corners = [images[after][None], x[1 + int(places[after]) :]]
+            self._link((after, last), torch.cat(corners))
+
+
+def _place(corners: Tensor, x: Tensor) -> float:
+    """The segment of `(K, n)` corners that is nearest to `x` `(n,)`, plus half the share of it."""
+    links = corners.diff(dim=0)
+    shares = (dot(x - corners[:-1], links) / dot(links, links)).nan_to_num(0.0).clamp(0, 1)
+    segment = int(norm(corners[:-1] + shares[:, None] * links - x).argmin())
+    return segment + float(shares[segment]) / 2
