@@ -12,7 +12,7 @@ from torch import Tensor
 
 Function = Callable[[Tensor], Tensor]
 
-GRADIENT_RADIUS, SHORTEST_GRADIENT = 1e-8, 1e-6
+GRADIENT_RADIUS, SHORTEST_GRADIENT, SAMPLES = 1e-8, 1e-6, 3
 VALUE_RADIUS, VALUE_ROUNDING = 1e-4, 1e-14
 
 
@@ -22,13 +22,13 @@ def gradient(function: Function, x: Tensor) -> Tensor:
         return torch.autograd.grad(function(leaf), leaf)[0]
 
 
-def shortest_gradient(function: Function, x: Tensor, rounds: int = 1500) -> float:
+def shortest_gradient(function: Function, x: Tensor, rounds: int = 1500, seed: int = 0) -> float:
     """The distance from zero to the convex hull of gradients sampled within `GRADIENT_RADIUS`.
 
     A sample against the shortest vector so far helps most at creases (Wolfe 1975). Ridges need the
     other side, so a third are random, and a third are useful earlier ones pushed along it.
     """
-    random, gradients, directions = np.random.default_rng(0), [], []
+    random, gradients, directions = np.random.default_rng(seed), [], []
     shortest, weights = torch.zeros_like(x), np.zeros(0)
     for turn in range(rounds):
         noise = _unit(torch.from_numpy(random.standard_normal(len(x))))
@@ -68,8 +68,10 @@ def greatest_fall(function: Function, x: Tensor, starts: int = 4, steps: int = 1
 def fault(function: Function, x: Tensor, index: int) -> str | None:
     """What is wrong with `x` as a critical point of this index, if anything."""
     x = x.double()
-    if (length := shortest_gradient(function, x)) > SHORTEST_GRADIENT:
-        return f"the shortest gradient has length {length:.1e}"
+    # One short combination proves the point critical, but a sample may miss a narrow piece.
+    lengths = (shortest_gradient(function, x, seed=seed) for seed in range(SAMPLES))
+    if all(length > SHORTEST_GRADIENT for length in lengths):
+        return f"the shortest gradient is longer than {SHORTEST_GRADIENT}"
     if index == 0:
         fall = greatest_fall(function, x)
         if fall > VALUE_ROUNDING * (1 + abs(float(function(x)))):

@@ -5,6 +5,7 @@ python -m experiments.kinks [--seeds N] [NAME ...]
 
 import argparse
 import statistics
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -131,7 +132,7 @@ CASES = {
     "1-3-1": Case(mapping(small), small_is_mapped, 60),
     "iris": Case(mapping(lambda: mlp("iris", [4], "relu")), iris_is_mapped, 60, lasting=False),
     "wine": Case(mapping(lambda: mlp("wine", [8], "relu")), wine_is_solved, 60),
-    "deep": Case(connecting(deep), are_joined, 120),
+    "deep": Case(connecting(deep), are_joined, 60),
     "cnn": Case(connecting(cnn), are_joined, 300),
 }
 
@@ -145,11 +146,16 @@ def row(name, seeds):
     for seed in seeds:
         loss, land = case.run(seed, case.seconds, stop)
         lands.append(land)
-        faults += sum(fault(loss, point.x, point.index) is not None for point in land.points)
+        print(name, seed, "goal met:", case.goal(land), land, file=sys.stderr, flush=True)
+        for point in land.points:
+            if cause := fault(loss, point.x, point.index):
+                faults += 1
+                print(point, cause, file=sys.stderr, flush=True)
     seconds = [land.stats.seconds for land in lands]
     print_row(
         name,
         f"{sum(map(case.goal, lands))} of {len(lands)}",
+        sum(any(c.along_curve for c in land.connections) for land in lands),
         f"{statistics.median(seconds):.0f} ({max(seconds):.0f})",
         ", ".join(str(land.count(0)) for land in lands),
         ", ".join(f"{joined_share(land):.0%}" for land in lands),
@@ -163,7 +169,8 @@ def main(arguments=None):
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args(arguments)
     torch.set_num_threads(1)
-    print_header("net", "goal met", "seconds: median (most)", "minima", "joined", "false points")
+    met = ("goal met", "along a curve", "seconds: median (most)")
+    print_header("net", *met, "minima", "joined", "false points")
     for name in options.names or CASES:
         row(name, range(options.seeds))
 

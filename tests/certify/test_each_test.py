@@ -16,11 +16,11 @@ from ddcid_torch.search.context import SearchContext
 from ddcid_torch.search.scales import Scales
 
 
-def saturated_net():
+def saturated_net(weight_decay=0.0):
     inputs, labels = torch.tensor([[-2.0], [0.0], [0.0], [2.0]]), torch.tensor([0, 0, 1, 1])
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(1, 2), nn.Tanh(), nn.Linear(2, 2))
-    return dd.ModelLoss(model, nn.CrossEntropyLoss(), (inputs, labels))
+    return dd.ModelLoss(model, nn.CrossEntropyLoss(), (inputs, labels), weight_decay=weight_decay)
 
 
 SATURATED = [30 * w for w in (1, 1.1, 1, -1.2, -1, -1, 1, 1, 0, 0)]
@@ -70,6 +70,10 @@ def verdict(monkeypatch, name, potential, point):
             flat_point = FlatPoint(context, certificate, stiffest_allowed(context))
             return verification.rejection_reason(flat_point)
     return failure
+
+
+def test_a_decay_that_is_lost_in_rounding_does_not_excuse_a_plateau(monkeypatch):
+    assert verdict(monkeypatch, "saturation", saturated_net(1e-30), SATURATED) == "flat"
 
 
 def test_every_test_has_its_false_point():

@@ -9,7 +9,12 @@ from torch import nn
 
 import ddcid_torch as dd
 from ddcid_torch.app.nets import mlp
+from ddcid_torch.problem.prepare import prepare
 from ddcid_torch.search.kinks import survey
+from ddcid_torch.search.kinks.balance import balance
+from ddcid_torch.search.kinks.context import Start, finish
+from ddcid_torch.search.kinks.descent import Aim, descend
+from ddcid_torch.search.kinks.passes import beyond, promising_ridges
 from ddcid_torch.systems.nets.mlp import network
 from experiments import kinks
 from experiments.kink_check import fault, greatest_fall
@@ -63,6 +68,19 @@ def test_a_hub_joins_several_minima_and_is_stored(small_map, tmp_path):
     merged = dd.merge([tmp_path / "map.sqlite", small_map])
     assert [p.kinks for p in merged.points] == [p.kinks for p in small_map.points]
     assert len(merged.connections) == len(small_map.connections)
+
+
+def test_crossing_ridges_finds_the_smallest_basin():
+    """One random start in hundreds reaches it."""
+    loss = kinks.small()
+    neighbour = dd.refine(loss, small_net((0.05, 1, -3.5), (-0.53, -1, 2.7), (-0.43, 1, 2.2)))
+    assert neighbour.value == pytest.approx(0.0611792605, abs=kinks.DIGITS)
+    context, x = survey.survey(prepare(loss), length=1.0), neighbour.x.numpy()
+    values = []
+    for ridge in promising_ridges(context, balance(context, x)):
+        start = finish(beyond(context, Start(x, 0.3), ridge))
+        values.append(finish(descend(context, start, Aim(400))).piece.value)
+    assert pytest.approx(0.0630172122, abs=kinks.DIGITS) in values
 
 
 def test_a_unit_that_is_off_but_could_help_makes_no_minimum():

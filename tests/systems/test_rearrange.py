@@ -5,7 +5,14 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.spatial.transform import Rotation
 
 import ddcid_torch as dd
-from ddcid_torch.systems.clusters.rearrange import grown, symmetrised, to_core, to_hollow, twist
+from ddcid_torch.systems.clusters.rearrange import (
+    doubled,
+    grown,
+    symmetrised,
+    to_core,
+    to_hollow,
+    twist,
+)
 
 
 def generator():
@@ -16,6 +23,20 @@ def test_grown_clusters_are_bonded_and_free_of_overlaps():
     for positions in grown(8, 15, generator()).numpy():
         assert pdist(positions).min() > 0.7
         assert (cdist(positions, positions) < 1.25).sum(axis=1).min() >= 4  # itself and three
+
+
+@pytest.mark.parametrize("atoms", [4, 7, 10, 13])
+def test_doubled_clusters_have_an_exact_mirror_or_half_turn(atoms):
+    cluster = dd.potentials.LennardJones(atoms)
+    before = cluster.positions(cluster.sample(40, generator())) / cluster.bond_length
+    kinds = set()
+    for positions in doubled(before, generator()).numpy():
+        errors = [
+            cdist(positions * s, positions).min(axis=1).max() for s in ([-1, 1, 1], [-1, -1, 1])
+        ]
+        assert min(errors) < 1e-9
+        kinds.add(np.argmin(errors))
+    assert kinds == {0, 1}
 
 
 def test_a_stray_atom_is_the_one_moved_to_a_hollow():

@@ -26,8 +26,8 @@ _PLAIN_PRIORS = _PRIORS | {Move.CLIMB: 5, Move.BETWEEN: 3}
 _AFRESH = (Move.FRESH, Move.NEWTON)
 # This share of the origins is among this many of the lowest minima, where users look first.
 _LOW_SHARE, _LOW_POINTS = 0.4, 12
-# A net's rarest minima lie just over ridges, where most tries find common ones. So this share of the
-# attempts goes there, whatever it has yielded.
+# A net's rarest minima lie just over ridges, where most tries find common ones. So this share of
+# the attempts goes there, whatever it has yielded.
 _CROSSING_SHARE = 0.25
 # While more than this share of the minima lies outside the largest piece of the map, this share
 # of the attempts sets out to join them to it.

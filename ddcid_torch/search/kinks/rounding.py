@@ -30,13 +30,10 @@ _FALL, _FLATTENING, _TRIALS = 1e-4, 0.9, 12
 
 
 class RoundedDescent:
-    """Descents within one region, which share what they learn of its curvature.
+    """Descents within one region, which share what they learn of its curvature."""
 
-    Their steps are square to the unit vector `plane`, if there is one.
-    """
-
-    def __init__(self, context: KinkContext, stride: float, plane: Array | None = None) -> None:
-        self._context, self._stride, self._plane = context, stride, plane
+    def __init__(self, context: KinkContext, stride: float) -> None:
+        self._context, self._stride = context, stride
         self._inverse: BFGS | None = None
 
     def narrowing(self, x: Array, widest: float, ceiling: float) -> Search[Start]:
@@ -58,16 +55,16 @@ class RoundedDescent:
         piece = context.function.rounded(x, widths)
         values = deque([np.inf], maxlen=_WINDOW)
         for _ in range(_STEPS * len(x) + _MORE_STEPS):
-            slope = self._in_plane(piece.gradient)
+            slope = piece.gradient
             if not length_of(slope) > 0:
                 break
             guess = width / length_of(slope) * slope
-            move = -(guess if self._inverse is None else self._in_plane(self._inverse.dot(slope)))
+            move = -(guess if self._inverse is None else self._inverse.dot(slope))
             # A unit that is off stays off.
             trial = self._along(piece, move * ((piece.x != 0) | (slope != 0)), widths)
             if trial is None:
                 break
-            self._learn(trial.x - piece.x, self._in_plane(trial.gradient) - slope)
+            self._learn(trial.x - piece.x, trial.gradient - slope)
             piece = trial
             yield piece
             values.append(piece.value)
@@ -98,6 +95,3 @@ class RoundedDescent:
             self._inverse = BFGS(min_curvature=0.0, init_scale=scale)
             self._inverse.initialize(len(move), "inv_hess")
         self._inverse.update(move, change)
-
-    def _in_plane(self, vector: Array) -> Array:
-        return vector if self._plane is None else vector - (vector @ self._plane) * self._plane

@@ -41,8 +41,6 @@ def out_of_reach(objective: Objective) -> str | None:
             f"one pass over its data holds {facts.numbers:,} numbers, and the limit is "
             f"{_MOST_NUMBERS:,}"
         )
-    if objective.space.constraints is not None:
-        return "it also has constraints"
     if objective.eps > EPS:
         return "it does not run in float64"
     if objective.differenced or objective.potential.hessian_error(torch.float64):

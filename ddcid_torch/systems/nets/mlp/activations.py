@@ -59,7 +59,8 @@ def _silu(z: Tensor, second: bool) -> Derivatives:
 
 def _gelu(z: Tensor, second: bool) -> Derivatives:
     gate, square = torch.special.ndtr(z), z * z
-    density = (square * -0.5).exp_().div_(math.sqrt(2 * math.pi))
+    # torch's exp2 is twice as fast as its exp.
+    density = (square * (-0.5 / math.log(2))).exp2_().div_(math.sqrt(2 * math.pi))
     return z * gate, torch.addcmul(gate, z, density), density * (2 - square) if second else None
 
 
