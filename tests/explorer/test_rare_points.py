@@ -116,7 +116,7 @@ def test_pieces_follow_a_growing_map():
 @pytest.mark.parametrize(("loop", "stops_at"), [(True, 1100), (False, 2000)])
 def test_a_late_loop_renews_only_the_shortest_drought(loop, stops_at):
     graph, stats = PointGraph(), Stats()
-    land = SimpleNamespace(graph=graph, stats=stats, best=None)
+    land = SimpleNamespace(graph=graph, stats=stats, best=None, count=lambda: len(graph.points))
     stopping = Stopping(checked(max_attempts=9999), land, began=0.0, drought=100)
     a, b = Point(graph, 0), Point(graph, 0)
     graph.connect(Point(graph, 1), a, b)

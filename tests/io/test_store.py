@@ -163,7 +163,7 @@ def test_any_changed_cell_or_lost_row_is_refused(tmp_path):
         statements.append(f"DELETE FROM {table} {last}")
         for _, column, *_ in run_sql(whole, f"PRAGMA table_info({table})"):
             statements.append(f"UPDATE {table} SET {column} = {column} + 1 {last}")
-    assert len(statements) == 9 + 6 + 37
+    assert len(statements) == 9 + 6 + 38
     for statement in statements:
         shutil.copy(whole, file)
         run_sql(file, statement)
@@ -231,7 +231,7 @@ def foreign_database(file):
         (cut(50), "truncated|not a saved landscape"),
         (lambda file: file.write_text("id,value\n" * 500), "not a saved landscape"),
         (foreign_database, "not a saved landscape"),
-        (lambda file: run_sql(file, "PRAGMA user_version = 3"), "format 3, which is newer"),
+        (lambda file: run_sql(file, "PRAGMA user_version = 4"), "format 4, which is newer"),
     ],
 )
 def test_a_bad_file_is_named_and_left_as_it_is(file, spoil, message):
@@ -249,7 +249,7 @@ def test_a_bad_file_is_named_and_left_as_it_is(file, spoil, message):
     [
         "DELETE FROM points WHERE id = 5",
         "UPDATE points SET x = substr(x, 1, 8)",
-        "INSERT INTO connections VALUES (3, -1, 999, 0)",
+        "INSERT INTO connections VALUES (3, -1, 999, 0, 0)",
         "UPDATE points SET x = zeroblob(16) WHERE id = 5",
         "UPDATE points SET value = value * (1 + 1e-15) WHERE id = 5",
         "UPDATE points SET negative = 1 WHERE id = 5",

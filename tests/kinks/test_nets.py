@@ -48,7 +48,7 @@ def regression(*layers, loss_fn=None, examples=12):
 
 @pytest.fixture(scope="module")
 def small_map():
-    return dd.explore(kinks.small(), max_attempts=10)
+    return dd.explore(kinks.small(), max_attempts=30)
 
 
 def test_the_small_net_gives_only_known_minima(small_map):

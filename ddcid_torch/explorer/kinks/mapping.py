@@ -21,8 +21,8 @@ _PRIORS = {
     Move.BETWEEN: 1,
     Move.NEWTON: 1,
 }
-# Outside nets there are no hubs, and these moves must find nearly all the passes.
-_PLAIN_PRIORS = _PRIORS | {Move.CLIMB: 5, Move.BETWEEN: 3}
+# Outside nets there are no hubs and few ridges, so two moves must find nearly all the passes.
+_PLAIN_PRIORS = _PRIORS | {Move.CROSS: 0, Move.CLIMB: 5, Move.BETWEEN: 3}
 _AFRESH = (Move.FRESH, Move.NEWTON)
 # This share of the origins is among this many of the lowest minima, where users look first.
 _LOW_SHARE, _LOW_POINTS = 0.4, 12

@@ -32,7 +32,7 @@ def by_matrix(
     if table is None:
         return convolve(input, weight, bias, *layout)
     matrix = F.pad(weight.flatten(), (1, 0)).index_select(0, table.flatten()).view(len(table), -1)
-    outputs = (input.flatten(1) @ matrix).unflatten(1, table.shape[1:])
+    outputs: Tensor = (input.flatten(1) @ matrix).unflatten(1, table.shape[1:])
     return outputs if bias is None else outputs + bias.view(-1, *[1] * (input.dim() - 2))
 
 

@@ -206,7 +206,7 @@ def _outer(delta: Tensor, a: Tensor) -> Tensor:
     """Σ δ [a, 1]ᵀ over the examples."""
     if a.dim() == 2:
         # With the few inputs as rows, the product is quicker by a third.
-        return torch.mm(a, delta.flatten(0, 1).mT).mT.unflatten(0, delta.shape[:2])
+        return torch.mm(a, delta.flatten(0, 1).mT).mT.view(*delta.shape[:2], -1)
     return torch.cat([torch.bmm(delta, a.mT), delta.sum(2, keepdim=True)], 2)
 
 
