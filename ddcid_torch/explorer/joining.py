@@ -15,6 +15,7 @@ from ddcid_torch.explorer.routes import Route
 from ddcid_torch.explorer.strategy import Outcome, RunContext, RunTask
 from ddcid_torch.landscape.points import CriticalPoint
 from ddcid_torch.landscape.records import StopReason
+from ddcid_torch.search.outcomes import Failure
 
 # With more variables than this, a climb in a random direction is dear and seldom leads the right
 # way. Such climbs then start only once bands have failed.
@@ -26,6 +27,8 @@ _FEWEST_ATTEMPTS = 12
 _MOST_WALKERS = 64
 # Before the run's end, the curve follows a new chain only if that takes this share off its rise.
 _EARLY_GAIN = 0.25
+# An end's descent that runs out of steps goes on, at most this many times.
+_END_RESUMPTIONS = 8
 # Seconds of work on bands after which the run gets to report progress, or to stop.
 _SLICE = 0.1
 
@@ -35,6 +38,7 @@ class EndTask(RunTask):
     """The descent from xa (0) or xb (1)."""
 
     end: int
+    resumptions: int = 0
 
 
 class Joining(Mapping):
@@ -49,7 +53,8 @@ class Joining(Mapping):
         self._cheap = self.context.objective.dim <= FEW_VARIABLES
         self._bridges = Bridges(run, self._cheap)
         self._job: Iterator[None] | None = self._bridges.first_curve()
-        self._unstarted = [0, 1]
+        starts = self.context.objective.starts
+        self._unstarted = [(EndTask(end=row), starts[row]) for row in (0, 1)]
         self._ends: dict[int, CriticalPoint] = {}
         self._gaps: Gaps | None = None
         self._seen = (-1, -1)
@@ -82,8 +87,8 @@ class Joining(Mapping):
     def launch(self, count: int) -> None:
         starts, bridges = self.context.objective.starts, self._bridges
         if self._unstarted:
-            rows, self._unstarted = self._unstarted[:count], self._unstarted[count:]
-            self.moves.search([EndTask(end=row) for row in rows], starts[rows])
+            due, self._unstarted = self._unstarted[:count], self._unstarted[count:]
+            self.moves.search([task for task, _ in due], torch.stack([x for _, x in due]))
         if not bridges.count:
             return
         leads, bridges.leads = bridges.leads[:count], bridges.leads[count:]
@@ -112,13 +117,10 @@ class Joining(Mapping):
         if outcome.new:
             self._fruitless = 0
         if isinstance(task, EndTask):
-            if point is None or point.index > 0:
-                cause = outcome.failure.message if outcome.failure else "It ended at a saddle."
-                objective = self.context.objective
-                if runs_away(objective, outcome):
-                    cause += f" {objective.potential.runaway_advice}"
-                raise ValueError(f"no minimum was found below x{'ab'[task.end]}. {cause}")
-            self._ends[task.end] = point
+            if point is not None and point.index == 0:
+                self._ends[task.end] = point
+            else:
+                self._resume_or_refuse(task, outcome)
 
     def follow_up(self) -> None:
         landscape = self.landscape
@@ -145,6 +147,17 @@ class Joining(Mapping):
             done = waited >= _FEWEST_ATTEMPTS or self._pass <= self._bridges.bound < math.inf
         done = done and self.run.options.patience is not None
         return StopReason.CONNECTED if done or self._ends[0] is self._ends[1] else None
+
+    def _resume_or_refuse(self, task: EndTask, outcome: Outcome) -> None:
+        objective = self.context.objective
+        cause = outcome.failure.message if outcome.failure else "It ended at a saddle."
+        if runs_away(objective, outcome):
+            cause += f" {objective.potential.runaway_advice}"
+        elif outcome.failure is Failure.STEP_LIMIT and task.resumptions < _END_RESUMPTIONS:
+            again = EndTask(end=task.end, resumptions=task.resumptions + 1, attempt=False)
+            self._unstarted.append((again, outcome.x.to(objective.starts)))
+            return
+        raise ValueError(f"no minimum was found below x{'ab'[task.end]}. {cause}")
 
     def _next_job(self, edges_idle: bool, may_launch: bool) -> Iterator[None] | None:
         bridges, landscape = self._bridges, self.landscape

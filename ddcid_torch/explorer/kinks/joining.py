@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ddcid_torch.explorer.joining import Joining
 from ddcid_torch.explorer.kinks.departures import Departures
+from ddcid_torch.explorer.kinks.moves import Move
 from ddcid_torch.explorer.kinks.recorder import Launcher
 from ddcid_torch.explorer.kinks.top_pass import TopPass
 from ddcid_torch.explorer.moves import Moves
@@ -18,6 +19,8 @@ from ddcid_torch.landscape.records import StopReason
 _ATTEMPTS_TO_A_BAND = 40
 # A net's whole chain gets this many attempts, or this share of the time, before `TopPass` begins.
 _HEAD_START, _HEAD_SHARE = 100, 0.25
+# A climb that slips off a flat top finds nothing, so this many ridges at its foot are tried next.
+_RIDGES_TO_A_CLIMB = 6
 _ALONG_A_CURVE = (
     "No whole chain of passes was found. Pass {saddle} is the top of a curve between the ends, so "
     "its connection to them is marked along_curve. The barrier holds, but other minima and lower "
@@ -61,6 +64,7 @@ class KinkJoining(Joining):
         self._next_band = 0
         self._large = launcher.register.context.large
         self._top: TopPass | None = None
+        self._ridges_due = 0
 
     def width(self, efficient: int) -> int:
         return super().width(self._launcher.width)
@@ -78,6 +82,10 @@ class KinkJoining(Joining):
     def launch(self, count: int) -> None:
         if (top := self._unfinished_top()) is None:
             super().launch(count)
+        elif self._ridges_due and top.foot:
+            self._departures.launch(RunTask(), Move.RIDGE, [top.foot], [])
+            untried = self._departures.moves.is_open(top.foot, Move.RIDGE)
+            self._ridges_due = self._ridges_due - 1 if untried else 0
         elif lead := top.lead:
             top.lead = None
             self.moves.search([TopTask()], lead.x[None], lead.tangent[None])
@@ -85,8 +93,11 @@ class KinkJoining(Joining):
     def learn(self, outcome: Outcome) -> None:
         super().learn(outcome)
         point = outcome.point
-        if isinstance(outcome.task, TopTask) and self._top and point and point.index == 1:
-            self._top.reached = point
+        if isinstance(outcome.task, TopTask) and self._top:
+            if point and point.index == 1:
+                self._top.reached = point
+            elif self._top.foot and self._departures.moves.is_open(self._top.foot, Move.RIDGE):
+                self._ridges_due = _RIDGES_TO_A_CLIMB
 
     def finished(self) -> StopReason | None:
         if self._top and self._top.saddle and self.run.options.patience is not None:
@@ -121,7 +132,8 @@ class KinkJoining(Joining):
             self._top = TopPass(self.run, self._bridges, self._gaps)
         if (top := self._unfinished_top()) is None:
             return super()._narrow(edges_idle, may_launch)
-        return None if top.lead or len(self.engine) or not edges_idle else top.steps()
+        busy = top.lead or self._ridges_due or len(self.engine) or not edges_idle
+        return None if busy else top.steps()
 
     def _unfinished_top(self) -> TopPass | None:
         return self._top if self._top and not self._top.over and self._pass == math.inf else None

@@ -26,10 +26,13 @@ from ddcid_torch.search.leads import Lead
 _FEWEST_STAGES, _SLOW = 3, 0.1
 # A band that has not had those counts as this much lower for each, as a share of its rise.
 _HOPE = 0.5
-# Each climb makes it count as this much higher, so that other routes get their turn.
-_DISCOURAGEMENT = 0.03
+# A climb makes it count as higher by this share of the barrier, and each further one doubles that,
+# so that other routes get their turn.
+_DISCOURAGEMENT = 0.01
 # After a band's first climb, they start anywhere within this share of its rise from the top.
 _SUMMIT = 0.4
+# A band that branches off leaves this many times as far from its goal as the nearest corner is.
+_TURN = 1.5
 # Each minimum gets a straight band to this many others, those with the nearest fingerprints.
 _NEIGHBOURS = 3
 # Searches that get nowhere are given up after this many climbs.
@@ -45,12 +48,12 @@ class _Link:
     slow: bool = False
     climbs: int = 0
 
-    @property
-    def promise(self) -> float:
-        """The height that the route is chosen by."""
-        untried = 0 if self.band.finished else max(_FEWEST_STAGES - self.band.stages, 0)
-        share = (1 - _HOPE) ** untried + _DISCOURAGEMENT * self.climbs
-        return self.band.floor + share * max(self.band.rise, 0.0)
+    def promise(self, base: float) -> float:
+        """The height that the route is chosen by. Barriers are measured from `base`."""
+        band = self.band
+        untried = 0 if band.finished else max(_FEWEST_STAGES - band.stages, 0)
+        hoped = band.floor + (1 - _HOPE) ** untried * max(band.rise, 0.0)
+        return hoped + _DISCOURAGEMENT * (2.0**self.climbs - 1) * max(hoped - base, 0.0)
 
 
 class TopPass:
@@ -64,6 +67,8 @@ class TopPass:
         """The link of the latest climb, and the place on it."""
         self._climbs = 0
         self.lead: Lead | None = None
+        self.foot: CriticalPoint | None = None
+        """The higher end of the band that the lead is on."""
         self.reached: CriticalPoint | None = None
         """Where the latest climb ended."""
         self.saddle: CriticalPoint | None = None
@@ -80,11 +85,13 @@ class TopPass:
             self._link(ends, self._bridges.between(*ends))
         elif self._climbed is not None and self.reached is not None:
             self._splice(*self._climbed, self.reached)
-        self._climbed = self.reached = None
         for minimum in self._run.landscape.minima:
             if minimum not in self._minima:
+                if self._climbed is not None and self.reached is None:
+                    self._bypass(*self._climbed, minimum)
                 self._link_to_neighbours(minimum)
                 yield
+        self._climbed = self.reached = None
         while self.lead is None and self.saddle is None:
             yield from self._improve(*self._route())
 
@@ -116,8 +123,9 @@ class TopPass:
             if None not in connection.minima:
                 saddle = connection.saddle
                 graph.add_edge(*connection.minima, weight=saddle.value, by=saddle)
+        base = max(end.value for end in landscape.ends)
         for link in self._links:
-            graph.add_edge(*link.ends, weight=link.promise, by=link)
+            graph.add_edge(*link.ends, weight=link.promise(base), by=link)
         tree = nx.Graph(nx.minimum_spanning_tree(graph))
         steps = nx.utils.pairwise(nx.shortest_path(tree, *landscape.ends))
         parts = [tree.edges[step]["by"] for step in steps]
@@ -144,6 +152,7 @@ class TopPass:
             segment, share = random.choice(high.tolist()), random.random()
         start, end = band.x[segment], band.x[segment + 1]
         self.lead = Lead(1, start.lerp(end, share), unit(end - start))
+        self.foot = max(link.ends, key=lambda end: end.value)
         self._climbed, self._climbs = (link, self.lead.x), self._climbs + 1
         link.climbs, link.slow = link.climbs + 1, False
 
@@ -159,11 +168,24 @@ class TopPass:
         places = {m: own.get(m) or _place(x, image) for m, image in images.items()}
         before, *_, after = sorted(minima, key=places.__getitem__)
         if before is not first:
-            corners = [x[: 1 + int(places[before])], images[before][None]]
-            self._link((first, before), torch.cat(corners))
+            self._branch(link, 0, before, images[before])
         if after is not last:
-            corners = [images[after][None], x[1 + int(places[after]) :]]
-            self._link((after, last), torch.cat(corners))
+            self._branch(link, 1, after, images[after])
+
+    def _bypass(self, link: _Link, near: Tensor, minimum: CriticalPoint) -> None:
+        """A minimum well below the band's foot may be a better start for the way to its far end."""
+        if minimum.value < link.band.floor - link.band.rise / 2:
+            side = int(link.ends[0] is self.foot)
+            self._branch(link, side, minimum, self._bridges.image(minimum, near))
+
+    def _branch(self, link: _Link, side: int, minimum: CriticalPoint, image: Tensor) -> None:
+        """Follow the band from its end number `side` to the minimum's `image`."""
+        x = link.band.x.flip(0) if side else link.band.x
+        # Corners that are hardly further from the image than the band is would make a sharp turn.
+        distances = norm(x - image)
+        beside = int((distances <= _TURN * distances.min()).nonzero()[0])
+        count = max(min(1 + int(_place(x, image)), beside), 1)
+        self._link((link.ends[side], minimum), torch.cat([x[:count], image[None]]))
 
 
 def _place(corners: Tensor, x: Tensor) -> float:

@@ -33,6 +33,8 @@ def follow(
     piece, held, force, idle = start.piece, start.held, -start.reaction, 0
     bearing = _Bearing(heading if force >= 0 else -heading, 1.0 if force >= 0 else -1.0)
     sign, freed = bearing.force, NOTHING_HELD
+    # Steps that kinks cut short look straight, and would let the stride grow without end.
+    longest = max(stride, context.length)
     for _ in range(max_steps):
         hessian = derivatives.hessian(piece)
         normals = derivatives.normals(piece, held.kinks)
@@ -45,6 +47,7 @@ def follow(
         tangent *= bearing.sign_of(tangent, surfaces, scale)
         miss = length_of(back[:size])
         stride *= 1.5 if miss < _STRAIGHT * stride else 0.5 if miss > _BENT * stride else 1
+        stride = min(stride, longest)
         back *= min(1.0, stride / miss) if miss else 1.0
 
         # The first thing to happen: a whole stride, a slope at its bound, or f at zero.
@@ -71,7 +74,7 @@ def follow(
         )
         freed, bearing = NOTHING_HELD, _Bearing(tangent[:size], tangent[-1])
         if len(met):
-            moments = np.nan_to_num(crossing_moments(piece, trial, met)).clip(0, 1)
+            moments = crossing_moments(piece, trial, met).clip(0, 1)
             change *= moments.min()
             met = met[moments == moments.min()]
             held = _clipped(surfaces.held(surfaces.forces + change[size:-1], everything))
