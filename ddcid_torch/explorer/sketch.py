@@ -108,7 +108,7 @@ class Sketch:
         if tries >= 2:
             soft = inverse @ (inverse @ normal(goal, context.generator))
             goal = goal + _DETOUR * norm(goal - start.x) * unit(soft)
-        return Drag(BfgsWalker(context, start.x, inverse), goal)
+        return Drag(self._walker(start, inverse), goal)
 
     def _cross(self, saddle: Sighting, walker: BfgsWalker, mode: Tensor) -> Steps[None]:
         crossing = Crossing(saddle, [], [])
@@ -128,10 +128,13 @@ class Sketch:
         """An estimate `(n, n)` of H⁻¹ there. If none is kept, a descent back to it gives one."""
         if minimum not in self._inverses:
             guess = torch.full_like(minimum.x, self._softness).diag()
-            walker = BfgsWalker(self._context, minimum.x, guess)
+            walker = self._walker(minimum, guess)
             yield from descend_from(walker, unit(normal(minimum.x, self._context.generator)))
             self._remember(minimum, walker.inverse)
         return self._inverses[minimum]
+
+    def _walker(self, start: Sighting, inverse: Tensor) -> BfgsWalker:
+        return BfgsWalker(self._context.objective.gradient, self._context.scales, start.x, inverse)
 
     def _remember(self, minimum: Sighting, inverse: Tensor) -> None:
         self._inverses[minimum] = inverse

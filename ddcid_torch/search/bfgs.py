@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.curvature.local_model import norm, unit
+from ddcid_torch.problem.derivatives import Gradient
 from ddcid_torch.search.band import rounding
-from ddcid_torch.search.context import SearchContext
+from ddcid_torch.search.scales import Scales
 
 Result = TypeVar("Result")
 Steps = Generator[None, None, Result]
@@ -34,8 +35,8 @@ _MODE_STEPS, _MODE_ERROR = 8, 0.05
 class BfgsWalker:
     """Stands at `x` `(n,)`. `inverse` `(n, n)` estimates |H|⁻¹, and is updated in place."""
 
-    def __init__(self, context: SearchContext, x: Tensor, inverse: Tensor) -> None:
-        self._objective, self.scales, self.inverse = context.objective, context.scales, inverse
+    def __init__(self, gradient: Gradient, scales: Scales, x: Tensor, inverse: Tensor) -> None:
+        self._evaluate, self.scales, self.inverse = gradient, scales, inverse
         self._radius = 0.0
         self.place(x)
 
@@ -99,7 +100,7 @@ class BfgsWalker:
         return value, mode
 
     def _at(self, x: Tensor) -> tuple[float, Tensor]:
-        value, gradient = self._objective.gradient(x[None])
+        value, gradient = self._evaluate(x[None])
         return float(value), gradient[0]
 
     def _product(self, vector: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from ddcid_torch.explorer.joining import Joining
 from ddcid_torch.explorer.kinks.departures import Departures
 from ddcid_torch.explorer.kinks.moves import Move
 from ddcid_torch.explorer.kinks.recorder import Launcher
+from ddcid_torch.explorer.kinks.searches import to_index, to_pass_below
 from ddcid_torch.explorer.kinks.top_pass import TopPass
 from ddcid_torch.explorer.moves import Moves
 from ddcid_torch.explorer.strategy import Outcome, RunTask
@@ -88,7 +89,12 @@ class KinkJoining(Joining):
             self._ridges_due = self._ridges_due - 1 if untried else 0
         elif lead := top.lead:
             top.lead = None
-            self.moves.search([TopTask()], lead.x[None], lead.tangent[None])
+            x, across = (v.double().cpu().numpy() for v in (lead.x, lead.tangent))
+            register, steps = self._launcher.register, self.run.options.method.max_steps
+            if top.repeats % 2:
+                self._launcher.launch(TopTask(), to_pass_below(register, x, across, steps))
+            else:
+                self._launcher.launch(TopTask(), to_index(register, x, 1, steps, across))
 
     def learn(self, outcome: Outcome) -> None:
         super().learn(outcome)
@@ -96,8 +102,8 @@ class KinkJoining(Joining):
         if isinstance(outcome.task, TopTask) and self._top:
             if point and point.index == 1:
                 self._top.reached = point
-            elif self._top.foot and self._departures.moves.is_open(self._top.foot, Move.RIDGE):
-                self._ridges_due = _RIDGES_TO_A_CLIMB
+            else:
+                self._look_around(self._top, outcome)
 
     def finished(self) -> StopReason | None:
         if self._top and self._top.saddle and self.run.options.patience is not None:
@@ -134,6 +140,13 @@ class KinkJoining(Joining):
             return super()._narrow(edges_idle, may_launch)
         busy = top.lead or self._ridges_due or len(self.engine) or not edges_idle
         return None if busy else top.steps()
+
+    def _look_around(self, top: TopPass, climb: Outcome) -> None:
+        """After a climb that found no pass, seek minima through which another route may lead."""
+        if climb.point is None and climb.value < top.height:
+            self.moves.search([RunTask(attempt=False)], climb.x[None])
+        if top.foot and self._departures.moves.is_open(top.foot, Move.RIDGE):
+            self._ridges_due = _RIDGES_TO_A_CLIMB
 
     def _unfinished_top(self) -> TopPass | None:
         return self._top if self._top and not self._top.over and self._pass == math.inf else None

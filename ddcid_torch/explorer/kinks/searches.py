@@ -10,6 +10,7 @@ from ddcid_torch.search.kinks.descent import Aim, descend
 from ddcid_torch.search.kinks.newton import settle
 from ddcid_torch.search.kinks.passes import pass_near, ways_across
 from ddcid_torch.search.kinks.rounding import RoundedDescent
+from ddcid_torch.search.kinks.watershed import down_the_watershed
 from ddcid_torch.search.outcomes import Failure
 
 # Points that are no minima, one below the other, through which a descent may pass.
@@ -85,6 +86,12 @@ def to_index(
         if other.point is not None and other.point.index == 1:
             return other
     return finding
+
+
+def to_pass_below(register: Register, x: Array, across: Array, max_steps: int) -> Search[Finding]:
+    """From the top of a path that runs along `across`, to a pass that may be far down its side."""
+    x, across = yield from down_the_watershed(register.context, x, unit(across))
+    return (yield from to_index(register, x, 1, max_steps, across))
 
 
 def looked_at(register: Register, search: Search[End]) -> Search[Finding]:

@@ -5,6 +5,7 @@ ends is lowered, and then a climb from its top finds a saddle to take its place.
 the highest point of the route is a saddle.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,6 +34,9 @@ _DISCOURAGEMENT = 0.01
 _SUMMIT = 0.4
 # A band that branches off leaves this many times as far from its goal as the nearest corner is.
 _TURN = 1.5
+# A pass may be above the lowest route by this share of the barrier. On a flat top, ever lower
+# routes turn up a hair apart.
+_NEARLY = 0.05
 # Each minimum gets a straight band to this many others, those with the nearest fingerprints.
 _NEIGHBOURS = 3
 # Searches that get nowhere are given up after this many climbs.
@@ -68,7 +72,8 @@ class TopPass:
         self._climbs = 0
         self.lead: Lead | None = None
         self.foot: CriticalPoint | None = None
-        """The higher end of the band that the lead is on."""
+        self.height, self.repeats = math.inf, 0
+        """The higher end of the band that the lead is on, its top, and its earlier climbs."""
         self.reached: CriticalPoint | None = None
         """Where the latest climb ended."""
         self.saddle: CriticalPoint | None = None
@@ -117,20 +122,26 @@ class TopPass:
             link.slow = band.stages >= _FEWEST_STAGES and band.rise > (1 - _SLOW) * before
 
     def _route(self) -> tuple[list[CriticalPoint], list[_Link]]:
-        """What lies on the route whose highest point is lowest, which a spanning tree holds."""
+        """What lies on a route that is nearly the lowest, and has a saddle on top if one can."""
         landscape, graph = self._run.landscape, nx.MultiGraph()
-        for connection in landscape.graph.connections.values():
-            if None not in connection.minima:
-                saddle = connection.saddle
-                graph.add_edge(*connection.minima, weight=saddle.value, by=saddle)
-        base = max(end.value for end in landscape.ends)
+        (a, b), base = landscape.ends, max(end.value for end in landscape.ends)
+        passes = [c for c in landscape.graph.connections.values() if None not in c.minima]
+        for c in passes:
+            graph.add_edge(*c.minima, weight=c.saddle.value, by=c.saddle)
         for link in self._links:
             graph.add_edge(*link.ends, weight=link.promise(base), by=link)
+        # A spanning tree holds the route whose highest point is lowest.
         tree = nx.Graph(nx.minimum_spanning_tree(graph))
-        steps = nx.utils.pairwise(nx.shortest_path(tree, *landscape.ends))
-        parts = [tree.edges[step]["by"] for step in steps]
+        height, parts = _way(tree, a, b)
+        highest = height + _NEARLY * (height - base)
+        for c in sorted(passes, key=lambda c: c.saddle.value):
+            if height <= c.saddle.value <= highest and len(set(c.minima)) == 2:
+                (first, up), (second, down) = _way(tree, a, c.minima[0]), _way(tree, c.minima[1], b)
+                if max(first, second) < c.saddle.value:
+                    parts = [*up, c.saddle, *down]
+                    break
         links = [part for part in parts if isinstance(part, _Link)]
-        return [part for part in parts if part not in links], links
+        return [part for part in parts if not isinstance(part, _Link)], links
 
     def _link(self, ends: Pair, corners: Tensor) -> None:
         floor = max(end.value for end in ends)
@@ -153,6 +164,7 @@ class TopPass:
         start, end = band.x[segment], band.x[segment + 1]
         self.lead = Lead(1, start.lerp(end, share), unit(end - start))
         self.foot = max(link.ends, key=lambda end: end.value)
+        self.height, self.repeats = band.top, link.climbs
         self._climbed, self._climbs = (link, self.lead.x), self._climbs + 1
         link.climbs, link.slow = link.climbs + 1, False
 
@@ -173,10 +185,12 @@ class TopPass:
             self._branch(link, 1, after, images[after])
 
     def _bypass(self, link: _Link, near: Tensor, minimum: CriticalPoint) -> None:
-        """A minimum well below the band's foot may be a better start for the way to its far end."""
-        if minimum.value < link.band.floor - link.band.rise / 2:
-            side = int(link.ends[0] is self.foot)
-            self._branch(link, side, minimum, self._bridges.image(minimum, near))
+        """Link a new minimum to the ends that it is not joined to, unless it is too like one."""
+        apart = [math.isinf(self._run.landscape.barrier(end, minimum)) for end in link.ends]
+        if all(apart) or minimum.value < link.band.floor - link.band.rise / 2:
+            image = self._bridges.image(minimum, near)
+            for side in itertools.compress((0, 1), apart):
+                self._branch(link, side, minimum, image)
 
     def _branch(self, link: _Link, side: int, minimum: CriticalPoint, image: Tensor) -> None:
         """Follow the band from its end number `side` to the minimum's `image`."""
@@ -186,6 +200,16 @@ class TopPass:
         beside = int((distances <= _TURN * distances.min()).nonzero()[0])
         count = max(min(1 + int(_place(x, image)), beside), 1)
         self._link((link.ends[side], minimum), torch.cat([x[:count], image[None]]))
+
+
+def _way(
+    tree: nx.Graph, start: CriticalPoint | None, goal: CriticalPoint | None
+) -> tuple[float, list[CriticalPoint | _Link]]:
+    """The height of the way between two minima, and the saddles and links on it."""
+    if not nx.has_path(tree, start, goal):
+        return math.inf, []
+    edges = [tree.edges[step] for step in nx.utils.pairwise(nx.shortest_path(tree, start, goal))]
+    return max((edge["weight"] for edge in edges), default=-math.inf), [e["by"] for e in edges]
 
 
 def _place(corners: Tensor, x: Tensor) -> float:
