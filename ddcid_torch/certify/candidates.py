@@ -67,10 +67,10 @@ class FlatPoint:
 
     @property
     def may_have_faded(self) -> bool:
-        """Whether g could be flat here by underflow. A quadratic term's curvature never fades."""
+        """Whether g could be flat here by underflow."""
         least = self.context.scales.eps**CONFINED_POWER * float(self.spectrum.stiffness)
         potential = self.context.objective.potential
-        return not (potential.smooth and potential._confinement > least)
+        return not (potential.smooth and potential._unfading > least)
 
     @cached_property
     def floor(self) -> Floor:

@@ -19,6 +19,9 @@ _LOW_SHARE = 0.5
 # But searches leave from known points, and miss whole regions while much is unseen: the upper end
 # has the ratio of all points to found ones raised to this power.
 _HIGH_POWER = 1.25
+# Points come in bursts when a search first enters a region, and no count of visits foretells the
+# next. Each point that came later than its visits suggest stands for this many more.
+_BURST = 3
 # Visits cannot tell this many unseen points for each found one from any greater number.
 _MOST_RATIO = 100
 
@@ -54,13 +57,18 @@ class Coverage:
 
 def estimate_among(points: list[CriticalPoint], stats: Stats) -> Estimate:
     highest = max((point.value for point in points), default=-math.inf)
-    return estimate((point.visits for point in points), stats, highest)
+    # If visits were independent, all v of them would fall in a run's second half once in 2ᵛ times.
+    late = sum((p.found_at > stats.attempts / 2) - 0.5**p.visits for p in points)
+    return estimate((point.visits for point in points), stats, highest, late)
 
 
 def estimate(
-    visits: Iterable[int], stats: Stats | None = None, up_to: float = -math.inf
+    visits: Iterable[int], stats: Stats | None = None, up_to: float = -math.inf, late: float = 0.0
 ) -> Estimate:
-    """From the `visits` of each point that was found. `stats` is the effort behind them."""
+    """From the `visits` of each point that was found. `stats` is the effort behind them.
+
+    `late` is how many more points came in the second half of that effort than chance explains.
+    """
     counts = list(visits)
     # Neither a failed attempt nor a descent from a known saddle is a fresh draw.
     too_short = stats is not None and min(stats.attempts, stats.verified) < _FEWEST_SEARCHES
@@ -74,5 +82,6 @@ def estimate(
     # Chao's lower bound holds however the rates are spread.
     fewest = found + int(_LOW_SHARE * min(low, once * (once - 1) / (2 * (twice + 1))))
     widened = int(found * (1 + max(high, middle) / found) ** _HIGH_POWER)
+    widened = max(widened, found + high + int(_BURST * late))
     interval = (fewest, math.inf if too_short or high == most else widened)
     return Estimate(found, float(middle), too_short, interval, up_to)

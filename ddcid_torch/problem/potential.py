@@ -49,8 +49,8 @@ class Potential(nn.Module):
     _autograd_free: bool = False
     """True if `batch_gradient` and `batch_hessian` always answer, and never use autograd."""
 
-    _confinement: float = 0.0
-    """The curvature of a quadratic term in all the variables, such as weight decay."""
+    _unfading: float = 0.0
+    """The curvature that no underflow can take away: weight decay's, or all of a polynomial's."""
 
     def start(self) -> Tensor | None:
         """The first start, `(n,)`."""

@@ -62,3 +62,12 @@ def test_minima_and_saddles_are_estimated_apart():
     assert (minima.found, minima.unseen, minima.up_to) == (1, 0, land.best.value)
     assert (saddles.found, saddles.up_to) == (2, land.saddles[-1].value)
     assert saddles.fraction < 0.5
+
+
+def test_a_late_burst_of_common_points_widens_the_interval():
+    land = landscape_of(*(point_at(k, visits=40) for k in range(10)))
+    land.stats.attempts = land.stats.verified = 400
+    assert land.coverage.minima.interval == (10, 10)
+    for point in land.minima[-2:]:
+        point.found_at = 300
+    assert land.coverage.minima.interval[1] >= 15

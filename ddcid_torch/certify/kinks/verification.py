@@ -113,6 +113,16 @@ def describe_on_kinks(context: KinkContext, x: Array) -> Description | None:
     )
 
 
+def ways_back(context: KinkContext, x: Array) -> list[Start]:
+    """The ways down by which units that are off at `x` return. It need not be critical."""
+    try:
+        candidate = _examine(context, x)
+    except Refusal:
+        return []
+    ways = (way for block in loose_blocks(candidate) for way in block.ways)
+    return [candidate.exit(way, SECOND_ORDER_EXIT) for way in ways]
+
+
 def _examine(context: KinkContext, x: Array) -> Candidate:
     """`x` with the slopes that suit it best, whether it is critical or not."""
     candidates = []

@@ -2,6 +2,7 @@
 
 import math
 
+from ddcid_torch.certify.kinks.verification import ways_back
 from ddcid_torch.explorer.kinks.register import Finding, Register
 from ddcid_torch.problem.kinks.route import Array
 from ddcid_torch.search.kinks.balance import likely_held
@@ -37,6 +38,9 @@ def to_minimum(
     for _ in range(_MOST_STOPS):
         finding = register.look((yield from _down(register.context, start, max_steps)))
         point, exits = finding.point, finding.exits
+        if finding.failure is Failure.STEP_LIMIT and (finding.x == 0).any() and not or_pass:
+            # The narrower net creeps along a flat valley, which the wider one need not follow.
+            exits = ways_back(register.context, finding.x)
         if point is not None and point.index > 0:
             if or_pass:
                 return finding

@@ -49,6 +49,8 @@ class _Link:
 
     ends: Pair
     band: Band
+    rival: float = math.inf
+    """The top of the band that it branches from, which it is hoped to beat until it slows."""
     slow: bool = False
     climbs: int = 0
 
@@ -57,6 +59,8 @@ class _Link:
         band = self.band
         untried = 0 if band.finished else max(_FEWEST_STAGES - band.stages, 0)
         hoped = band.floor + (1 - _HOPE) ** untried * max(band.rise, 0.0)
+        if not (self.slow or self.climbs or band.finished):
+            hoped = min(hoped, band.floor + _HOPE * max(self.rival - band.floor, 0.0))
         return hoped + _DISCOURAGEMENT * (2.0**self.climbs - 1) * max(hoped - base, 0.0)
 
 
@@ -143,9 +147,9 @@ class TopPass:
         links = [part for part in parts if isinstance(part, _Link)]
         return [part for part in parts if not isinstance(part, _Link)], links
 
-    def _link(self, ends: Pair, corners: Tensor) -> None:
+    def _link(self, ends: Pair, corners: Tensor, rival: float = math.inf) -> None:
         floor = max(end.value for end in ends)
-        self._links.append(_Link(ends, self._bridges.band(corners, floor)))
+        self._links.append(_Link(ends, self._bridges.band(corners, floor), rival))
 
     def _link_to_neighbours(self, minimum: CriticalPoint) -> None:
         others = sorted(self._minima, key=lambda other: self._gaps.width(minimum, other))
@@ -199,7 +203,7 @@ class TopPass:
         distances = norm(x - image)
         beside = int((distances <= _TURN * distances.min()).nonzero()[0])
         count = max(min(1 + int(_place(x, image)), beside), 1)
-        self._link((link.ends[side], minimum), torch.cat([x[:count], image[None]]))
+        self._link((link.ends[side], minimum), torch.cat([x[:count], image[None]]), link.band.top)
 
 
 def _way(

@@ -1,6 +1,7 @@
 """`ModelLoss`: the training loss of any `torch.nn.Module`, as a function of its weights."""
 
 import copy
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -92,7 +93,7 @@ class ModelLoss(Potential):
             warnings.warn(
                 "batch_statistics=True does nothing: no layer is a BatchNorm", stacklevel=2
             )
-        self.weight_decay = self._confinement = float(weight_decay)
+        self.weight_decay = float(weight_decay)
         self._own_fingerprint = fingerprint
         self._assembler: HessianAssembler | None = None
         # Data sets and faulty models draw random numbers; the user's stream must not notice.
@@ -125,6 +126,8 @@ class ModelLoss(Potential):
                 self._holdout = ChunkedLoss(net, held, chunk_size)
         self._network = closed_form(self._loss, len(kinks))
         self.closed_form = self._network is not None
+        polynomial = self._network is not None and self._network.polynomial
+        self._unfading = math.inf if polynomial else self.weight_decay
         if not (net.twice_differentiable or self.closed_form):
             warnings.warn(
                 "autograd's second derivative of this model is missing or wrong, so Hessians "

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from ddcid_torch.problem.potential import Function
-from ddcid_torch.systems.nets.mlp.activations import Activation
-from ddcid_torch.systems.nets.mlp.heads import Head, OutputCurvature
+from ddcid_torch.systems.nets.mlp.activations import IDENTITY, Activation
+from ddcid_torch.systems.nets.mlp.heads import Head, OutputCurvature, Squared
 from ddcid_torch.systems.nets.sums import add_up, concatenate
 
 # Numbers in flight at once: few enough to stay in a CPU's cache, or enough to fill a GPU.
@@ -91,6 +91,12 @@ class Network(nn.Module):
         self.register_buffer("used", places >= 0)
         self._all_used = len(trained) == dim
         self._per_example = 4 * sum(out for out, _ in self.shapes)
+
+    @property
+    def polynomial(self) -> bool:
+        """Whether it is a linear net under squared error."""
+        linear = isinstance(self.head, Squared) and self.head.linear
+        return linear and all(activation is IDENTITY for activation in self.activations)
 
     def outputs(self, x: Tensor, inputs: Tensor) -> Tensor:
         """The last layer's z at `(in + 1, N)` inputs."""
