@@ -66,6 +66,13 @@ def cnn(examples=100):
     return model, (pixels[:examples].float(), labels[:examples])
 
 
+def shallow_cnn(examples=200):
+    pixels, labels = load_examples("digits").tensors()
+    layers = nn.Conv2d(1, 3, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(27, 10)
+    model = nn.Sequential(nn.Unflatten(1, (1, 8, 8)), *layers)
+    return model, (pixels[:examples].float(), labels[:examples])
+
+
 def trained(make, seed, steps=600):
     torch.manual_seed(seed)
     model, (inputs, labels) = make()
@@ -133,6 +140,7 @@ CASES = {
     "iris": Case(mapping(lambda: mlp("iris", [4], "relu")), iris_is_mapped, 60, lasting=False),
     "wine": Case(mapping(lambda: mlp("wine", [8], "relu")), wine_is_solved, 60),
     "deep": Case(connecting(deep), are_joined, 60),
+    "shallow_cnn": Case(connecting(shallow_cnn), are_joined, 300),
     "cnn": Case(connecting(cnn), are_joined, 300),
 }
 

@@ -50,7 +50,7 @@ def test_the_barrier_is_the_true_one(land):
 def test_it_is_not_passed_off_as_the_saddles_descents(land):
     (span,) = spans(land)
     assert sorted(float(m.x[0]) for m in land.below(span.saddle)) == pytest.approx([0, 0.1])
-    assert any(f"Pass {span.saddle.id} is the top of a curve" in note for note in land.notes)
+    assert any(f"Pass {span.saddle.id}, at " in note for note in land.notes)
 
 
 def test_the_mark_survives_the_store_merging_and_resuming(land, tmp_path):

@@ -29,7 +29,7 @@ _FEWEST_STAGES, _SLOW = 3, 0.1
 _HOPE = 0.5
 # A climb makes it count as higher by this share of the barrier, and each further one doubles that,
 # so that other routes get their turn.
-_DISCOURAGEMENT = 0.01
+_DISCOURAGEMENT = 0.005
 # After a band's first climb, they start anywhere within this share of its rise from the top.
 _SUMMIT = 0.4
 # A band that branches off leaves this many times as far from its goal as the nearest corner is.
@@ -37,6 +37,9 @@ _TURN = 1.5
 # A pass may be above the lowest route by this share of the barrier. On a flat top, ever lower
 # routes turn up a hair apart.
 _NEARLY = 0.05
+# A polyline cannot be lowered to within a hair of a pass. So after this many climbs, one may stay
+# above the pass by this share of the barrier.
+_STRICT_CLIMBS, _SLACK = 3, 0.01
 # Each minimum gets a straight band to this many others, those with the nearest fingerprints.
 _NEIGHBOURS = 3
 # Searches that get nowhere are given up after this many climbs.
@@ -82,6 +85,8 @@ class TopPass:
         """Where the latest climb ended."""
         self.saddle: CriticalPoint | None = None
         """The result."""
+        self.bound = math.inf
+        """The highest value on its route, which may be a little above it."""
 
     @property
     def over(self) -> bool:
@@ -107,12 +112,12 @@ class TopPass:
     def _improve(self, saddles: list[CriticalPoint], links: list[_Link]) -> Iterator[None]:
         saddle = max(saddles, key=lambda saddle: saddle.value, default=None)
         level = -math.inf if saddle is None else saddle.value
-        high = [link for link in links if link.band.top >= level]
+        high = [link for link in links if self._eased(link.band.top) >= level]
         if not high:
             if rough := [link.band for link in links if not link.band.measured]:
                 self._bridges.measure(max(rough, key=lambda band: band.top), level)
             else:
-                self.saddle = saddle
+                self.saddle, self.bound = saddle, max([level, *(link.band.top for link in links)])
             yield
             return
         link = max(high, key=lambda link: link.band.top)
@@ -125,6 +130,10 @@ class TopPass:
             yield from band.stage()
             link.slow = band.stages >= _FEWEST_STAGES and band.rise > (1 - _SLOW) * before
 
+    def _eased(self, height: float) -> float:
+        base = max(end.value for end in self._run.landscape.ends)
+        return height - _SLACK * (self._climbs >= _STRICT_CLIMBS) * max(height - base, 0.0)
+
     def _route(self) -> tuple[list[CriticalPoint], list[_Link]]:
         """What lies on a route that is nearly the lowest, and has a saddle on top if one can."""
         landscape, graph = self._run.landscape, nx.MultiGraph()
@@ -133,7 +142,7 @@ class TopPass:
         for c in passes:
             graph.add_edge(*c.minima, weight=c.saddle.value, by=c.saddle)
         for link in self._links:
-            graph.add_edge(*link.ends, weight=link.promise(base), by=link)
+            graph.add_edge(*link.ends, weight=self._eased(link.promise(base)), by=link)
         # A spanning tree holds the route whose highest point is lowest.
         tree = nx.Graph(nx.minimum_spanning_tree(graph))
         height, parts = _way(tree, a, b)
