@@ -89,6 +89,17 @@ def test_connect_says_when_its_budget_ran_out():
     assert (land.barrier(*land.ends), land.stop_reason) == (math.inf, "max_attempts")
 
 
+def test_an_ends_descent_goes_on_when_its_steps_run_out():
+    def bent_valley(x):
+        return (x[0] ** 2 - 1) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+    with pytest.raises(dd.SearchFailed, match="steps"):
+        dd.refine(bent_valley, [3.0, 9.0], max_steps=6)
+    short = dd.methods.Adaptive(max_steps=6)
+    land = dd.connect(bent_valley, [-3.0, 9.0], [3.0, 9.0], method=short, max_attempts=30)
+    assert [end.x.tolist() for end in land.ends] == [pytest.approx([x, 1]) for x in (-1, 1)]
+
+
 @pytest.mark.parametrize(
     ("xb", "options", "error", "cause"),
     [

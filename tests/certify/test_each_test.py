@@ -76,6 +76,12 @@ def test_a_decay_that_is_lost_in_rounding_does_not_excuse_a_plateau(monkeypatch)
     assert verdict(monkeypatch, "saturation", saturated_net(1e-30), SATURATED) == "flat"
 
 
+def test_a_linear_net_can_saturate_under_cross_entropy(monkeypatch):
+    data = torch.tensor([[-1.0], [1.0]]), torch.tensor([0, 1])
+    loss = dd.ModelLoss(torch.nn.Linear(1, 2), torch.nn.CrossEntropyLoss(), data)
+    assert verdict(monkeypatch, "saturation", loss, [-400.0, 400.0, 0.0, 0.0]) == "flat"
+
+
 def test_every_test_has_its_false_point():
     assert [test.__name__ for test in ALL] == list(FALSE_POINTS)
 

@@ -9,6 +9,7 @@ from torch import nn
 
 import ddcid_torch as dd
 from ddcid_torch.app.nets import mlp
+from ddcid_torch.certify.kinks.verification import ways_back
 from ddcid_torch.problem.prepare import prepare
 from ddcid_torch.search.kinks import survey
 from ddcid_torch.search.kinks.balance import balance
@@ -81,6 +82,16 @@ def test_crossing_ridges_finds_the_smallest_basin():
         start = finish(beyond(context, Start(x, 0.3), ridge))
         values.append(finish(descend(context, start, Aim(400))).piece.value)
     assert pytest.approx(0.0630172122, abs=kinks.DIGITS) in values
+
+
+def test_an_off_unit_has_ways_back_before_the_rest_has_settled():
+    loss = kinks.small()
+    x = small_net((-5 / 7, -1, 2.4), (1 / 7, 1, -0.62), (0, 1, 0))
+    starts = ways_back(survey.survey(prepare(loss), length=1.0), x.numpy())
+    assert starts
+    for start in starts:
+        revived = torch.where(x == 0, torch.from_numpy(start.x), x)
+        assert loss(revived) < loss(x)
 
 
 def test_a_unit_that_is_off_but_could_help_makes_no_minimum():

@@ -9,7 +9,11 @@ import torch
 
 import ddcid_torch as dd
 from ddcid_torch.explorer.kinks import joining
+from ddcid_torch.problem.prepare import prepare
 from ddcid_torch.problem.prices import Prices
+from ddcid_torch.search.kinks.context import finish
+from ddcid_torch.search.kinks.survey import survey
+from ddcid_torch.search.kinks.watershed import down_the_watershed
 
 
 class Washboard(dd.Potential):
@@ -45,6 +49,16 @@ def test_the_barrier_is_the_true_one(land):
     assert (first, last) == land.ends
     assert (saddle.index, saddle.value) == (1, pytest.approx(top, abs=1e-8))
     assert land.stop_reason == "connected"
+
+
+def test_the_watershed_leads_down_to_the_saddle():
+    def tilted_divide(x):
+        return ((x[0] - 0.3 * x[1]) ** 2 - 1) ** 2 + 0.05 * x[1] ** 2 + (x[2] - x[1]).abs()
+
+    context = survey(prepare(tilted_divide, bounds=[(-5, 5)] * 3), length=1.0)
+    x, across = finish(down_the_watershed(context, np.array([0.8, 3.0, 3.0]), np.eye(3)[0]))
+    assert np.abs(x).max() < 0.05
+    assert abs(across[0]) > 0.9
 
 
 def test_it_is_not_passed_off_as_the_saddles_descents(land):
