@@ -84,6 +84,29 @@ def test_crossing_ridges_finds_the_smallest_basin():
     assert pytest.approx(0.0630172122, abs=kinks.DIGITS) in values
 
 
+# A critical point of `kinks.deep` with a unit off. Few random starts find its way back.
+NARROW_WAY_BACK = """
+0.139684386006 -0.043726544791 0.338455668474 0.386634148247 0.904383455389 -1.013796019109
+-0.385578531777 -0.363216265350 0.339802755249 -0.862233600405 1.424410988360 1.123435629182
+-0.545866065153 0.322091426378 -0.960050516284 -0.894900514996 1.081678104660 0.210062698269
+-0.856075975775 0.231977100565 1.137648412237 1.185986600963 -1.203516963589 -0.512204537157 0 0
+0 0 -0.224298196852 0.066851367082 -0.017906145109 1.384083400834 0.333070373424 -0.871425083748
+1.853121511244 -0.005440627409 0.969382681569 0 0.224896168369 -0.098561278550 -0.849015816093 0
+1.158146302635 -0.645750326562 1.885684779000 0 -0.647667159717 -1.035180539801 -1.036668962907
+0 -0.510479142918 1.680930866363 -0.172703891728 0.277277537559 -0.104573645831
+"""
+
+
+def test_a_narrow_way_back_is_found_on_every_seed():
+    model, data = kinks.deep()
+    loss = dd.ModelLoss(model, nn.CrossEntropyLoss(), data, weight_decay=1e-3)
+    x = torch.tensor(list(map(float, NARROW_WAY_BACK.split())), dtype=torch.float64)
+    objective = prepare(loss)
+    for seed in range(10):
+        way, *_ = ways_back(survey.survey(objective, 1.0, seed), x.numpy())
+        assert loss(torch.where(x == 0, torch.from_numpy(way.x), x)) < loss(x) - 1e-14
+
+
 def test_an_off_unit_has_ways_back_before_the_rest_has_settled():
     loss = kinks.small()
     x = small_net((-5 / 7, -1, 2.4), (1 / 7, 1, -0.62), (0, 1, 0))

@@ -25,6 +25,10 @@ _STARTS, _DEAR_STARTS = 64, 12
 _FIRST_ANGLES = [0.9 * 0.8**step for step in range(16)]
 _LAST_ANGLES = [0.1 * 0.7**step for step in range(16)]
 _FINALISTS = 3
+# A narrow way back parts a few examples from the rest, which a random start seldom does. So more
+# starts each lie on this many of the kinks, and turn gently.
+_KINKS_OF_A_START = 2
+_GENTLE_ANGLES = [0.1 * 0.92**step for step in range(16)]
 # Up to this many loose kinks, the Hessian of every cone is looked at.
 _FEW_KINKS = 4
 # Directions at more than this cosine are one way down.
@@ -53,6 +57,8 @@ def loose_blocks(candidate: Candidate) -> list[Block]:
     directions = unit(np.array(masks)[:, None] * probe.along_kinks(starts))
     curvatures, directions = probe.search(directions, masks, _FIRST_ANGLES)
     if (curvatures.min(axis=1) >= -probe.level).any():
+        more, ends = probe.search(probe.on_kinks(masks, count), masks, _GENTLE_ANGLES)
+        curvatures, directions = np.hstack([curvatures, more]), np.hstack([directions, ends])
         best = curvatures.argsort(axis=1)[:, :_FINALISTS]
         # A copy of a live unit is level. Beside it lie the narrow ways in which that unit splits.
         copies = unit(context.function.units.copies(candidate.x))
@@ -137,6 +143,22 @@ class _Probe:
             masks = [other for other in masks if not (other & mask).any()] + [mask]
             affected &= ~mask
         return masks
+
+    def on_kinks(self, masks: list[Mask], count: int) -> Array:
+        """Starts `(blocks, count, n)`. Coordinates that move no kink lead straight downhill."""
+        context, size = self.context, len(self.candidate.x)
+        drawn = context.random.permutation(self.loose)[: _KINKS_OF_A_START * count * len(masks)]
+        normals, rows = unit(self.candidate.balance.piece.normals(drawn)), []
+        for mask in masks:
+            own, random = normals[normals[:, mask].any(axis=1)], context.directions(count, size)
+            if len(own):
+                chosen = own[context.random.integers(len(own), size=(count, _KINKS_OF_A_START))]
+                random -= (np.linalg.pinv(chosen) @ (chosen @ random[..., None]))[..., 0]
+            rows.append(random * mask * own.any(axis=0))
+        inward = unit(np.array(rows))
+        bends = self.bends(self.along_kinks(inward.sum(axis=0)), np.nan)
+        outward = unit(np.array(masks)[:, None] * bends * ~normals.any(axis=0))
+        return unit(np.array(masks)[:, None] * self.along_kinks(inward - outward))
 
     def search(
         self, directions: Array, masks: list[Mask], angles: list[float]
