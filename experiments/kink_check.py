@@ -14,6 +14,8 @@ Function = Callable[[Tensor], Tensor]
 
 GRADIENT_RADIUS, SHORTEST_GRADIENT, SAMPLES = 1e-8, 1e-6, 3
 VALUE_RADIUS, VALUE_ROUNDING = 1e-4, 1e-14
+# Most points need fewer samples than the first. The second parts all but coinciding kinks.
+_EASY_ROUNDS, _BISECTIONS = 60, 12
 
 
 def gradient(function: Function, x: Tensor) -> Tensor:
@@ -22,14 +24,48 @@ def gradient(function: Function, x: Tensor) -> Tensor:
         return torch.autograd.grad(function(leaf), leaf)[0]
 
 
+class _Jumps:
+    """Independent jumps in the gradient, each with the unit vector along which it is met."""
+
+    def __init__(self, gradient_at: Function, size: int) -> None:
+        self._at = gradient_at
+        self._jumps = self._normals = torch.zeros(0, size, dtype=torch.float64)
+
+    def learn(self, a: Tensor, b: Tensor) -> None:
+        """Narrow the way from `a` to `b` down to one jump that is not a sum of known ones."""
+        before, after, basis = self._at(a), self._at(b), torch.linalg.qr(self._normals.T).Q
+
+        def unexplained(change: Tensor) -> Tensor:
+            return (change - basis @ (change @ basis)).norm()
+
+        for _ in range(_BISECTIONS):
+            if unexplained(after - before) < SHORTEST_GRADIENT / 4:
+                return
+            middle = self._at((a + b) / 2)
+            if unexplained(middle - before) > unexplained(after - middle):
+                b, after = (a + b) / 2, middle
+            else:
+                a, before = (a + b) / 2, middle
+        jump = after - before
+        self._jumps = torch.vstack([self._jumps, jump])
+        self._normals = torch.vstack([self._normals, _unit(jump) * (jump @ (b - a)).sign()])
+
+    def against(self, vector: Tensor, otherwise: Tensor) -> Tensor:
+        """A direction in which the gradient has the least product with `vector`."""
+        sides = -(self._jumps @ vector).sign()
+        return _unit(torch.linalg.pinv(self._normals) @ sides + 0.01 * otherwise)
+
+
 def shortest_gradient(function: Function, x: Tensor, rounds: int = 1500, seed: int = 0) -> float:
     """The distance from zero to the convex hull of gradients sampled within `GRADIENT_RADIUS`.
 
     A sample against the shortest vector so far helps most at creases (Wolfe 1975). Ridges need the
-    other side, so a third are random, and a third are useful earlier ones pushed along it.
+    other side, so a third are random. The rest are useful earlier ones pushed along it, or lie on
+    the best side of every jump in the gradient that bisection has found.
     """
     random, gradients, directions = np.random.default_rng(seed), [], []
     shortest, weights = torch.zeros_like(x), np.zeros(0)
+    jumps = _Jumps(lambda d: gradient(function, x + GRADIENT_RADIUS * d), len(x))
     for turn in range(rounds):
         noise = _unit(torch.from_numpy(random.standard_normal(len(x))))
         direction = _unit(10 ** random.uniform(-2, 0.5) * noise - _unit(shortest))
@@ -38,6 +74,9 @@ def shortest_gradient(function: Function, x: Tensor, rounds: int = 1500, seed: i
         elif turn % 3 == 2:
             earlier = directions[random.choice(turn, p=weights / weights.sum())]
             direction = _unit(earlier - 10 ** random.uniform(-1, 0.5) * direction)
+            if turn > _EASY_ROUNDS and turn % 2:
+                jumps.learn(earlier, noise)
+                direction = jumps.against(shortest, direction)
         directions.append(direction)
         gradients.append(gradient(function, x + GRADIENT_RADIUS * direction).numpy())
         columns = np.array(gradients).T
