@@ -12,6 +12,7 @@ from experiments.ablation import main as ablation
 from experiments.completeness import main as completeness
 from experiments.peers.__main__ import main as peers
 from experiments.reproduce.__main__ import main as reproduce
+from experiments.smooth_overhead import main as smooth_overhead
 from experiments.whole_runs import explore
 
 
@@ -55,6 +56,12 @@ def test_completeness(capsys):
         "camel",
         "double well",
     ]
+
+
+def test_looking_for_kinks_changes_no_smooth_map(capsys):
+    smooth_overhead(["--quick"])
+    ((*_, same),) = rows_of(capsys, "a plain function")
+    assert same == "True"
 
 
 def test_our_side_runs_alone(capsys):
