@@ -131,7 +131,7 @@ def crossing_moments(start: Piece, end: Piece, kinks: Indices) -> Array:
     """The share of the way at which each kink is met, rounded so that those that coincide agree."""
     before = start.z[kinks]
     change = before - end.z[kinks]
-    moments = np.divide(before, change, out=np.zeros_like(before), where=change != 0)
+    moments: Array = np.divide(before, change, out=np.zeros_like(before), where=change != 0)
     return np.round(moments, _MOMENT_DIGITS)
 
 

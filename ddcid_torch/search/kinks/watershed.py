@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddcid_torch.problem.kinks.piecewise import Piece
 from ddcid_torch.problem.kinks.route import Array
 from ddcid_torch.search.bfgs import BfgsWalker, Steps
 from ddcid_torch.search.kinks.context import EPS, KinkContext, Search
@@ -34,7 +35,7 @@ def down_the_watershed(
 ) -> Search[tuple[Array, Array]]:
     """Where the way down from `x` ends, and the unit vector that crosses the divide there."""
     widths = context.function.tensor(_WIDTH * context.length * context.steepness)
-    latest = []
+    latest: list[Piece] = []
 
     def gradient(points: Tensor) -> tuple[Tensor, Tensor]:
         latest[:] = [context.function.rounded(points[0].numpy(), widths)]
