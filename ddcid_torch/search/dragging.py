@@ -80,16 +80,26 @@ def climb(walker: BfgsWalker, mode: Tensor, floor: float) -> Steps[Tensor | None
         convex = 0 if curvature < 0 else convex + 1
         if convex == _MOST_CONVEX or not floor < walker.value < math.inf:
             break
-        wanted = -slope / curvature if curvature < 0 else math.copysign(math.inf, slope)
+        wanted = step_to_top(slope, curvature)
         if on_floor and max(abs(wanted), _NEAR_FLOOR * abs(step)) < _AT_SADDLE * length:
             return mode
-        reach *= _SHRINKAGE if wanted * step < 0 and abs(wanted) > reach else _GROWTH
+        reach = next_reach(reach, wanted, step)
         reach = min(max(reach, _LEAST_REACH * length), _MOST_REACH * length)
         step = min(max(wanted, -reach), reach)
         walker.place(walker.x + step * mode)
         tolerance = max(_NEAR_FLOOR * abs(step), _AT_SADDLE * length / 3)
         on_floor = yield from walker.descend(_CLIMB_STEPS, tolerance, mode, _MOST_REACH * length)
     return None
+
+
+def step_to_top(slope: float, curvature: float) -> float:
+    """Newton's step along a mode, or an endless one uphill where the mode is convex."""
+    return -slope / curvature if curvature < 0 else math.copysign(math.inf, slope)
+
+
+def next_reach(reach: float, wanted: float, last: float) -> float:
+    """It shrinks if the `last` step along the mode overshot by more than it, and else grows."""
+    return reach * (_SHRINKAGE if wanted * last < 0 and abs(wanted) > reach else _GROWTH)
 
 
 def descend_from(walker: BfgsWalker, heading: Tensor) -> Steps[bool]:

@@ -64,7 +64,8 @@ def test_the_watershed_leads_down_to_the_saddle():
 def test_it_is_not_passed_off_as_the_saddles_descents(land):
     (span,) = spans(land)
     assert sorted(float(m.x[0]) for m in land.below(span.saddle)) == pytest.approx([0, 0.1])
-    assert any(f"Pass {span.saddle.id}, at " in note for note in land.notes)
+    said = f"Pass {span.saddle.id}, at {span.saddle.value:.8g}, is at the top of a curve"
+    assert any(said in note for note in land.notes)
 
 
 def test_the_mark_survives_the_store_merging_and_resuming(land, tmp_path):

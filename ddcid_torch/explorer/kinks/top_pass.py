@@ -130,14 +130,17 @@ class TopPass:
             yield from band.stage()
             link.slow = band.stages >= _FEWEST_STAGES and band.rise > (1 - _SLOW) * before
 
+    @property
+    def _base(self) -> float:
+        return max(end.value for end in self._run.landscape.ends)
+
     def _eased(self, height: float) -> float:
-        base = max(end.value for end in self._run.landscape.ends)
-        return height - _SLACK * (self._climbs >= _STRICT_CLIMBS) * max(height - base, 0.0)
+        return height - _SLACK * (self._climbs >= _STRICT_CLIMBS) * max(height - self._base, 0.0)
 
     def _route(self) -> tuple[list[CriticalPoint], list[_Link]]:
         """What lies on a route that is nearly the lowest, and has a saddle on top if one can."""
         landscape, graph = self._run.landscape, nx.MultiGraph()
-        (a, b), base = landscape.ends, max(end.value for end in landscape.ends)
+        (a, b), base = landscape.ends, self._base
         passes = [c for c in landscape.graph.connections.values() if None not in c.minima]
         for c in passes:
             graph.add_edge(*c.minima, weight=c.saddle.value, by=c.saddle)

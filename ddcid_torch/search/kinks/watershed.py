@@ -4,8 +4,6 @@ A lowered path's top can still be far up a long, gentle divide between two valle
 the path slip off that divide, and exact steps meet too many kinks to follow it.
 """
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +11,7 @@ from torch import Tensor
 from ddcid_torch.problem.kinks.piecewise import Piece
 from ddcid_torch.problem.kinks.route import Array
 from ddcid_torch.search.bfgs import BfgsWalker, Steps
+from ddcid_torch.search.dragging import next_reach, step_to_top
 from ddcid_torch.search.kinks.context import EPS, KinkContext, Search
 from ddcid_torch.search.scales import Scales
 
@@ -26,8 +25,6 @@ _SOFTER = 10
 _TURNS, _STEPS_ACROSS, _REACH = 100, 30, 0.1
 # Steps across and along that are below these shares of the rounding's width have arrived.
 _SETTLED, _ARRIVAL = 1 / 30, 1 / 10
-# The step along the mode shrinks after an overshoot, and grows otherwise.
-_SHRINKAGE, _GROWTH = 0.6, 1.2
 
 
 def down_the_watershed(
@@ -56,11 +53,9 @@ def _follow(walker: BfgsWalker, mode: Tensor) -> Steps[None]:
     for _ in range(_TURNS):
         settled = yield from walker.descend(_STEPS_ACROSS, _SETTLED * width, mode, _REACH * length)
         curvature, mode[:] = yield from walker.lowest_mode(mode.clone())
-        slope = float(walker.gradient @ mode)
-        wanted = -slope / curvature if curvature < 0 else math.copysign(math.inf, slope)
+        wanted = step_to_top(float(walker.gradient @ mode), curvature)
         if settled and abs(wanted) < _ARRIVAL * width:
             return
-        reach *= _SHRINKAGE if wanted * step < 0 and abs(wanted) > reach else _GROWTH
-        reach = min(reach, _REACH * length)
+        reach = min(next_reach(reach, wanted, step), _REACH * length)
         step = min(max(wanted, -reach), reach)
         walker.place(walker.x + step * mode)
