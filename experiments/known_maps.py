@@ -112,7 +112,8 @@ SHUBERT = _classic("Shubert", potentials.Shubert(), (722, 1444, 722), grid=200)
 FOOTNOTE = PlaneMap("footnote", footnote, (2, 0, 0), _FOOTNOTE_BOX, {"bounds": _FOOTNOTE_BOX})
 TRAP = PlaneMap("stall trap", trap, (1, 0, 0), ((-9, 9), (-9, 9)), {"x0": [1.0, 1.0]})
 SMALL_MAPS = (DOUBLE_WELL, CAMEL, BIGGS, BOGGS, FOOTNOTE, TRAP)
-# Doye and Wales (2002).
-LJ7 = ClusterMap(7, (4, 12, 44, 98, 168, 190, 168, 101, 45, 11, 1))
+# Doye and Wales (2002) have 168 of index 4. One more lies only 6e-9 below a point of index 5, a
+# twelfth of a turn away along a nearly free rotation.
+LJ7 = ClusterMap(7, (4, 12, 44, 98, 169, 190, 168, 101, 45, 11, 1))
 # The most that long runs list and `confirmed` accepts. Nothing proves that there is no other.
 LJ9 = ClusterMap(9, (21, 165))

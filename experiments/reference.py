@@ -23,6 +23,8 @@ MORSE_11 = {3: -37.930817, 6: -31.521880, 10: -30.265230, 14: -29.596054}
 _POLISH_REACH = 0.02
 # Atoms further apart than this do not hold a cluster together.
 _BOND = 2.25
+# Rounding could give a smaller eigenvalue than this. A nearly free rotation in LJ7 has 3e-7.
+_SOFTEST = 1e-8
 
 
 class Checked(NamedTuple):
@@ -84,16 +86,18 @@ class Cluster:
     def check(self, claimed):
         """The non-degenerate critical point of an unbroken cluster at `claimed`, or `None`."""
         x = np.array(claimed, dtype=float)
-        for _ in range(8):
+        for _ in range(12):
             if not np.linalg.norm(x - claimed) <= _POLISH_REACH:
                 return None
             energy, gradient = self.energy_and_gradient(x)
             shapes = _changes_of_shape(x)
             eigenvalues, modes = np.linalg.eigh(shapes.T @ self.hessian(x) @ shapes)
-            if np.abs(eigenvalues).min() < 1e-6:
+            if np.abs(eigenvalues).min() < _SOFTEST:
                 return None
             step = shapes @ modes @ (gradient @ shapes @ modes / eigenvalues)
-            if np.linalg.norm(step) < 1e-7:
+            # What is left of the gradient must be too small to decide an eigenvalue's sign.
+            settled = np.linalg.norm(gradient) < np.abs(eigenvalues).min() / 100
+            if settled and np.linalg.norm(step) < 1e-6:
                 distances = pdist(x.reshape(-1, 3))
                 if connected_components(squareform(distances < _BOND))[0] > 1:
                     return None

@@ -23,6 +23,7 @@ TRIAL_NUMBERS = 20_000  # Coordinates evaluated at once, which bounds the memory
 # --- Zero modes
 POSITION_DOUBT = 8  # In Newton steps: the root of xᵖ is p − 1 of them away.
 SHORT_SHIFT = 100  # In acceptance distances: too short to unsettle a sound soft mode.
+SHIFT_RELAXATIONS = 2  # Back to the floor. Each gains as many digits as the shift is short.
 ORDINARY_MODE_POWER = 0.25  # Beside the largest |λ|, no such shift can move a mode this stiff.
 SETTLING_STEPS = 24  # Enough halvings to take what is left of a zero eigenvalue to rounding.
 SETTLING_REACH = 10  # In arrival distances: a longer Newton step is rounding over rounding.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.certify import thresholds as limits
-from ddcid_torch.curvature.local_model import Spectrum
+from ddcid_torch.curvature.local_model import Spectrum, dot, norm
 from ddcid_torch.search.context import SearchContext
 
 
@@ -28,13 +28,34 @@ def zero_modes(context: SearchContext, spectrum: Spectrum) -> Tensor:
         doubtful = undecided & (soft | (doubt > scales.acceptance))
         rows = doubtful.any(dim=1).nonzero()[:, 0]
         if len(rows):
-            shifted = spectrum.x + spectrum.combine(away.clamp(-limit, limit) * undecided)
-            moved = context.curvature.rayleigh(shifted[rows], spectrum.modes[rows], doubtful[rows])
+            shift = spectrum.combine(away.clamp(-limit, limit) * undecided)
+            walls = undecided & ~doubtful
+            moved = _floor_curvatures(
+                context, spectrum[rows], shift[rows], doubtful[rows], walls[rows]
+            )
             steady = (moved - spectrum.eigenvalues[rows]).abs() < sizes[rows] / 2
             zero[rows] |= doubtful[rows] & ~steady
         if not (spectrum.exact & ~zero & (doubt > limit)).any():
             break
     return zero & spectrum.exact
+
+
+def _floor_curvatures(
+    context: SearchContext, spectrum: Spectrum, shift: Tensor, wanted: Tensor, walls: Tensor
+) -> Tensor:
+    """The curvature `(B, m)` along each `wanted` mode after a `shift`, with the `walls` relaxed.
+
+    A straight shift leaves the floor of a bent valley, such as that of a nearly free rotation.
+    The walls' curvature would then swamp the floor's.
+    """
+    x, reach = context.space.retract(spectrum.x + shift), norm(shift)[:, None]
+    compliances = torch.where(walls, spectrum.eigenvalues.reciprocal(), 0.0)
+    for _ in range(limits.SHIFT_RELAXATIONS):
+        steps = compliances * spectrum.along(context.objective.gradient(x)[1])
+        x = context.space.retract(x - spectrum.combine(steps.nan_to_num_(0.0).clamp(-reach, reach)))
+    couplings = context.curvature.images(x, spectrum.modes, wanted) @ spectrum.modes.mT
+    # Schur's complement, as the floor no longer runs quite along the old mode.
+    return couplings.diagonal(dim1=1, dim2=2) - dot(couplings.square(), compliances[:, None])
 
 
 def settle(context: SearchContext, spectrum: Spectrum, wanted: Tensor) -> Tensor:

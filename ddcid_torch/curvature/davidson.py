@@ -21,7 +21,7 @@ from ddcid_torch.curvature.local_model import (
     normal,
     unit,
 )
-from ddcid_torch.curvature.matrix_free import excluded_rows, rayleigh_by_products
+from ddcid_torch.curvature.matrix_free import excluded_rows, images_by_products
 from ddcid_torch.curvature.subspace import Subspace
 from ddcid_torch.problem.objective import Objective
 
@@ -87,8 +87,8 @@ class Davidson:
     def spectrum(self, x: Tensor) -> Spectrum:
         return self._exact.spectrum(x)
 
-    def rayleigh(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
-        return rayleigh_by_products(self.objective.operator(x), modes, wanted)
+    def images(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
+        return images_by_products(self.objective.operator(x), modes, wanted)
 
     def _model(self, x: Tensor, tracked: Tensor, radius: Tensor, newton: bool) -> LocalModel:
         value, gradient = self.objective.gradient(x)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ddcid_torch.curvature.local_model import LocalModel, Spectrum, dot, norm
+from ddcid_torch.curvature.local_model import LocalModel, Spectrum, norm
 from ddcid_torch.problem.objective import Objective
 
 # Copies of the Hessian that one walker holds at the peak of a tick.
@@ -54,8 +54,8 @@ class Dense:
             past_zero=model.finite,
         )
 
-    def rayleigh(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
-        return dot(modes @ self.objective.hessian(x)[2], modes)
+    def images(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
+        return modes @ self.objective.hessian(x)[2]
 
     def quadratic(self, x: Tensor, rough: bool = False) -> Quadratic:
         """A `rough` lift is exact only at a critical point, but good enough for a step."""

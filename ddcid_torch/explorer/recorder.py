@@ -145,10 +145,17 @@ def _as_points(context: SearchContext, certificate: Certificate) -> list[Critica
 
 
 def _identities(context: SearchContext, certificate: Certificate) -> list[Identity]:
-    """Tolerances are what a move by the resolution does to the fingerprint and to the value."""
+    """Tolerances are what a move by the resolution does to the fingerprint and to the value.
+
+    Along a very soft mode, the gradient's rounding leaves the point less certain than that, and
+    two finds may err to either side.
+    """
     objective, scales, spectrum = context.objective, context.scales, certificate.spectrum
     potential, x = objective.potential, spectrum.x
     nudges = scales.resolution * unit(normal(x.expand(2, -1, -1), context.generator))
+    firm = spectrum.exact & ~certificate.zero
+    doubts = 2 * scales.gradient_noise(spectrum)[:, None] / spectrum.eigenvalues.abs()
+    nudges[0] += spectrum.combine(doubts.where(firm, 0.0))
     around = objective.space.embed(torch.cat([x[None], x + nudges]).flatten(0, 1))
     flat = certificate.zero.any(dim=1).tolist()
     isolated = potential.fingerprint(around)

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import ddcid_torch as dd
+from experiments.reference import Cluster
 
 BOX = [(-2, 2), (-2, 2)]
 
@@ -169,3 +170,40 @@ def test_smooth_minima_beside_a_kink_are_kept():
         pytest.approx([-1, -1]),
         pytest.approx([1, 1]),
     ]
+
+
+@pytest.mark.parametrize("ripple", [1e-9, 1e-10])
+def test_faint_ripples_on_a_bent_valley_are_each_listed_once(ripple):
+    """On the unit circle g = ripple · cos 3θ."""
+    turns = torch.arange(6, dtype=torch.float64) * torch.pi / 3
+    places = torch.stack([turns.cos(), turns.sin()], dim=1)
+    # Rounding hides the slope between each of these pairs, so no search closes it.
+    offsets = torch.tensor([-4e-6, 4e-6], dtype=torch.float64)
+    starts = (turns[:, None] + offsets).flatten()
+    starts = torch.stack([starts.cos(), starts.sin()], dim=1)
+    land = explore(lambda x: ring(x) + ripple * monkey(x), starts, max_attempts=48)
+
+    on_ring = [point for point in land.points if point.index < 2]
+    nearest = [torch.cdist(point.x[None], places)[0].min(dim=0) for point in on_ring]
+    assert sorted(int(found.indices) for found in nearest) == list(range(6))
+    for point, found in zip(on_ring, nearest, strict=True):
+        assert found.values < 1e-4
+        assert (point.index, point.inertia.zero) == (1 - found.indices % 2, 0)
+
+
+@pytest.mark.parametrize(
+    ("turn", "index", "value"), [(0, 5, -10.2298199565023), (1 / 12, 4, -10.2298199628791)]
+)
+def test_a_nearly_free_rotation_of_lj7_has_two_points(turn, index, value):
+    """Two atoms in a row lie between a pair and a triangle, which turns about them.
+
+    The values and indices are from Newton's method in 40 digits, where the soft λ is ±2.73e-7.
+    """
+    angles = 2 * torch.pi * (turn + torch.arange(3, dtype=torch.float64) / 3)
+    triangle = torch.stack([1.275 + 0 * angles, 0.648 * angles.cos(), 0.648 * angles.sin()], 1)
+    rest = angles.new_tensor([[0.36, 0, 0], [-0.75, 0, 0], [-1.72, 0.56, 0], [-1.72, -0.56, 0]])
+    point = dd.refine(dd.potentials.LennardJones(7), torch.cat([triangle, rest]).flatten(), None)
+
+    assert (point.index, point.inertia.zero) == (index, 0)
+    assert point.value == pytest.approx(value, abs=1e-12)
+    assert Cluster(7).check(point.x.numpy()).index == index
