@@ -15,6 +15,8 @@ CURVATURES = ("auto", "dense", "lanczos")
 
 # Beyond this many variables, `eigh` alone costs more than Lanczos.
 _MOST_DECOMPOSED = 800
+# Beyond this many, a Hessian costs more than all that Lanczos may spend on zero modes.
+_MOST_AS_LAST_RESORT = 2000
 # The share of the free memory that a run may plan to use.
 _MEMORY_SHARE = 0.5
 
@@ -42,7 +44,10 @@ def _route(
 ) -> Curvature:
     """A search has many steps and one spectrum, so each takes the way that is cheaper for it."""
     prices, dense = objective.prices, Dense(objective)
+    may_decompose = False
     if name == "auto":
+        # Beside products in closed form, `eigh` itself is dear.
+        may_decompose = not objective.closed_form and objective.dim <= _MOST_AS_LAST_RESORT
         cheap = prices.hessian <= prices.spectrum * prices.product
         cheap = cheap and objective.dim <= _MOST_DECOMPOSED
         name = "dense" if cheap and walkers_that_fit(dense) else "lanczos"
@@ -51,7 +56,7 @@ def _route(
             return Davidson(dense, generator)
     if name == "lanczos":
         if prices.preconditioned:
-            return Davidson(PreconditionedSpectra(objective, generator), generator)
+            return Davidson(PreconditionedSpectra(objective, generator, may_decompose), generator)
         return MatrixFree(objective, generator)
     few_modes = tracked is not None and objective.dim >= 2 * subspace_size(tracked)
     return Factored(objective) if few_modes else dense

@@ -7,6 +7,7 @@ which way is downhill. Products are in float32 where that resolves the modes; gr
 """
 
 import itertools
+import math
 from dataclasses import replace
 
 import torch
@@ -44,6 +45,8 @@ _TIGHTEST = 0.1
 # Newton's step aims to leave this multiple of √ε radii, far less than a verified point may have.
 # Its own error is kept within these shares, as float32 can reach no less.
 _NEWTON_AIM, _NEWTON_ERRORS = 0.02, (2e-3, 0.03)
+# Rounding has stopped a solve in float32 if its squared error has not halved in so many products.
+_PATIENCE = 50
 # The share of a batch whose steps may stay rough, so that a few do not hold up the rest.
 _STRAGGLERS = 0.2
 # Dampings that are tried for a step, in units of ‖∇g‖/radius. The first always suffices.
@@ -97,6 +100,7 @@ class Davidson:
         pull = (norm(gradient) / radius).nan_to_num_(0, 0, 0)
         for objective in dict.fromkeys([self.objective.coarse, self.objective]):
             solver = _Solver(objective, x, unit(gradient), tracked, pull, self._generator)
+            solver.provisional = objective is not self.objective
             if newton:
                 errors = solver.for_newton(self._most(_NEWTON_PRODUCTS), self.objective.eps)
             else:
@@ -139,6 +143,9 @@ class _Solver:
     ) -> None:
         x, downhill, tracked, pull = (t.to(objective.dtype) for t in (x, downhill, tracked, pull))
         self._eps, self._pull = objective.eps, pull
+        self.provisional = False
+        """Whether a finer precision takes over if this one does not resolve the modes."""
+        self._stalled = torch.zeros_like(pull, dtype=torch.bool)
         self._precondition = objective.preconditioner(x, _USUAL_DAMPING * self._pull)
         self._dampings = self._pull[:, None] * x.new_tensor(_DAMPINGS)
         self._last_aim = x.new_ones(len(x), 1, 1)
@@ -150,11 +157,16 @@ class _Solver:
 
     def for_newton(self, products: int, eps: float) -> Tensor:
         """Solve for Newton's step, whatever the inertia. Returns the errors `(B,)`."""
+        worst: list[float] = []
         while True:
             aim, fresh, errors = self._corrections(self.step * self.values.sign(), modes=0)
             aimed = (_NEWTON_AIM * eps**0.5 / self._share()).clamp_(*_NEWTON_ERRORS)
             errors = errors[:, 0].div(aimed.square_() * dot(self.step, self.vectors[:, :, 0]))
             products -= 1
+            worst.append(float(errors.nan_to_num(0.0).max()))
+            if self.provisional and min(worst) > min(worst[:-_PATIENCE], default=math.inf) / 2:
+                self._stalled = errors > 1
+                return errors
             if products < 0 or not (errors > 1).any() or not self._grow(aim, fresh):
                 return errors
 
@@ -178,7 +190,8 @@ class _Solver:
     def resolved(self) -> Tensor:
         """Whether the precision tells every mode that the step depends on from zero, `(B,)`."""
         sizes = self.values.abs()
-        return sizes.amin(dim=1) + self._damping > _ROUNDING * self._eps * sizes.amax(dim=1)
+        clear = sizes.amin(dim=1) + self._damping > _ROUNDING * self._eps * sizes.amax(dim=1)
+        return clear & ~self._stalled
 
     def _share(self) -> Tensor:
         """The step's length over the radius."""
@@ -192,9 +205,9 @@ class _Solver:
         return aim, fresh, torch.stack(list(map(dot, residuals, fresh)), dim=1)
 
     def _grow(self, aim: Tensor, fresh: list[Tensor]) -> bool:
-        """False if the subspace is the whole space already."""
+        """False if the subspace is the whole space already, or the work would be thrown away."""
         space, vectors = self.space, self.vectors
-        if space.size == space.room:
+        if space.size == space.room or (self.provisional and not self.resolved().any()):
             return False
         if space.size + len(fresh) > space.capacity and space.capacity < space.room:
             # The last two steps hold the direction that conjugate gradients would go on in.

@@ -11,6 +11,7 @@ from ddcid_torch.curvature.krylov import Lanczos
 from ddcid_torch.curvature.local_model import norm, normal
 from ddcid_torch.curvature.matrix_free import PAIR_PRODUCTS, MatrixFree, RitzPairs
 from ddcid_torch.curvature.subspace import Subspace
+from ddcid_torch.problem.objective import Objective
 from ddcid_torch.problem.potential import Function
 
 BASIS = 40
@@ -56,7 +57,19 @@ class PreconditionedSpectra(MatrixFree):
 
     Each run still starts from a random vector. A positive definite preconditioner keeps the signs
     of the eigenvalues (Sylvester), so a negative mode grows faster than any positive one.
+
+    Each zero mode takes a run of its own, and attention has dozens. So if `may_decompose`, the
+    dense Hessian takes over for good once a point's zero modes have cost half as much.
     """
+
+    def __init__(
+        self, objective: Objective, generator: torch.Generator, may_decompose: bool = False
+    ) -> None:
+        super().__init__(objective, generator)
+        self._may_decompose, self._decomposes = may_decompose, False
+
+    def for_verifying(self, objective: Objective) -> "PreconditionedSpectra":
+        return PreconditionedSpectra(objective, self.generator, self._may_decompose)
 
     def _runs_at(self, x: Tensor, product: Function) -> Callable[[Tensor], RitzPairs]:
         coarse = self.objective.coarse
@@ -67,13 +80,19 @@ class PreconditionedSpectra(MatrixFree):
             return coarse.operator(near), coarse.preconditioner(near, near.new_zeros(1))
 
         top: RitzPairs | None = None
+        calls = self.objective.calls
+        patience = calls.hessian_products + x.shape[1] / 2
 
         def run(locked: Tensor) -> RitzPairs:
             nonlocal top
             if x.shape[1] - locked.shape[1] <= 2 * BASIS:
                 return self._lanczos_run(product, locked)
+            if self._decomposes:
+                return _all_pairs(self.objective.hessian(x)[2][0], locked[0])
             top = top or self._stiffest(product, locked)
             low = self._lowest(product, *prepared(), locked, top.values.abs())
+            flat = bool(low.values[0].abs() <= self._zero_level * top.values.abs())
+            self._decomposes = self._may_decompose and flat and calls.hessian_products > patience
             values, vectors, residuals, converged = (
                 torch.cat(pair) for pair in zip(low[:4], top[:4], strict=True)
             )
@@ -131,3 +150,13 @@ class PreconditionedSpectra(MatrixFree):
         residuals = norm(space.residuals(vectors))[0]
         converged = residuals <= allowed(values[0])
         return RitzPairs(values[0], (vectors @ space.basis)[0], residuals, converged)
+
+
+def _all_pairs(hessian: Tensor, locked: Tensor) -> RitzPairs:
+    """Those of an `(n, n)` matrix at right angles to the `(k, n)` rows."""
+    locked = locked[norm(locked) > 0]
+    rest = torch.linalg.qr(locked.T, mode="complete").Q[:, len(locked) :]
+    values, coordinates = torch.linalg.eigh(rest.T @ hessian @ rest)
+    vectors = (rest @ coordinates).T
+    residuals = norm(vectors @ hessian - values[:, None] * vectors)
+    return RitzPairs(values, vectors, residuals, values.isfinite(), exhausted=True)
