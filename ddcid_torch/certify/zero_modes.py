@@ -53,9 +53,14 @@ def _floor_curvatures(
     for _ in range(limits.SHIFT_RELAXATIONS):
         steps = compliances * spectrum.along(context.objective.gradient(x)[1])
         x = context.space.retract(x - spectrum.combine(steps.nan_to_num_(0.0).clamp(-reach, reach)))
-    couplings = context.curvature.images(x, spectrum.modes, wanted) @ spectrum.modes.mT
+    slots = wanted.any(dim=0)
+    modes = spectrum.modes[:, slots]
+    images = context.curvature.images(x, modes, wanted[:, slots])
     # Schur's complement, as the floor no longer runs quite along the old mode.
-    return couplings.diagonal(dim1=1, dim2=2) - dot(couplings.square(), compliances[:, None])
+    slack = dot((images @ spectrum.modes.mT).square(), compliances[:, None])
+    curvatures = spectrum.eigenvalues.clone()
+    curvatures[:, slots] = dot(images, modes) - slack
+    return curvatures
 
 
 def settle(context: SearchContext, spectrum: Spectrum, wanted: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Share out attempts among moves, by what each has lately yielded for its cost."""
 
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -44,3 +45,39 @@ class Bandit:
         self._rewards[arm] = fade * self._rewards[arm] + reward
         self._costs[arm] = fade * self._costs[arm] + cost
         self._tries[arm] = fade * self._tries[arm] + 1
+
+
+class NestedBandit:
+    """Chooses a family of moves, and then one of them. `families` names each move's.
+
+    Among hundreds of moves each is tried too seldom to be judged, but its family is not.
+    """
+
+    def __init__(
+        self, families: Sequence[Hashable], random: np.random.Generator, learns: bool = True
+    ) -> None:
+        members = defaultdict(list)
+        for arm, family in enumerate(families):
+            members[family].append(arm)
+        self._members = list(members.values())
+        self._places = {
+            arm: (family, rank)
+            for family, arms in enumerate(self._members)
+            for rank, arm in enumerate(arms)
+        }
+        self._outer = Bandit(len(members), random, learns)
+        self._inner = [Bandit(len(arms), random, learns) for arms in self._members]
+
+    def draw(self, count: int, priors: Sequence[float]) -> list[int]:
+        own = [[priors[arm] for arm in arms] for arms in self._members]
+        drawn = []
+        for family, share in Counter(self._outer.draw(count, list(map(sum, own)))).items():
+            arms = self._members[family]
+            ranks = self._inner[family].draw(share, own[family]) if len(arms) > 1 else [0] * share
+            drawn += [arms[rank] for rank in ranks]
+        return drawn
+
+    def reward(self, arm: int, reward: float, cost: float) -> None:
+        family, rank = self._places[arm]
+        self._outer.reward(family, reward, cost)
+        self._inner[family].reward(rank, reward, cost)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ddcid_torch.explorer.centring import origin_models
 from ddcid_torch.explorer.strategy import Outcome, RunContext, RunTask
 from ddcid_torch.landscape.points import CriticalPoint
 from ddcid_torch.search.impatient_climb import ImpatientClimb
@@ -133,7 +134,7 @@ class Edges:
     def _launch(self, sides: list[SaddleSide], flowing: bool) -> None:
         run = self._run
         length = run.context.scales.length
-        model = run.modes.at([side.via or side.saddle for side in sides])
+        model = origin_models(run, [side.via or side.saddle for side in sides])
         slots = (list(range(len(sides))), [side.mode for side in sides])
         first = _FIRST_STEP if flowing else _LINK_STOPS[0]
         stride = first * length * run.tensor([_LONGER if s.failures else 1 for s in sides])

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ddcid_torch.explorer.bandit import Bandit
+from ddcid_torch.explorer.bandit import Bandit, NestedBandit
 from ddcid_torch.explorer.known_minima import AttemptTask, KnownMinima
 from ddcid_torch.explorer.methods import Adaptive
 from ddcid_torch.explorer.moves import Moves
@@ -66,7 +66,8 @@ class Mapping(Strategy):
         self._kicks = list(itertools.product(colours, _REACHES))
         # A single mode has the most distinct directions to get through.
         self._kick_priors = [1 + (colour is Colour.ONE_MODE) for colour, _ in self._kicks]
-        self._by_route = Bandit(len(self._routes), self.random, method.learn)
+        families = [route.family for route in self._routes]
+        self._by_route = NestedBandit(families, self.random, method.learn)
         self._by_kick: dict[Route, Bandit] = {}
         self._stretches: dict[Route, float] = defaultdict(lambda: 1.0)
         self._soft_modes = SoftModes(run, self.moves.climb)
@@ -97,12 +98,14 @@ class Mapping(Strategy):
             return
         priors = [route.prior * self.allows(route) for route in self._routes]
         shares = np.bincount(self._by_route.draw(count, priors), minlength=len(priors))
-        fresh, escapes, jumps = [], [], []
+        fresh, escapes, jumps, falls = [], [], [], []
         for number in np.flatnonzero(shares).tolist():
             route = self._routes[number]
             tasks = self._tasks(number, int(shares[number]))
             if route.start is Start.JUMP:
                 jumps += tasks
+            elif route.start is Start.FALL:
+                falls += tasks
             elif route.start in (Start.BETWEEN, Start.ACROSS):
                 origins = [task.origin for task in tasks if task.origin]
                 across = route.start is Start.ACROSS
@@ -117,6 +120,8 @@ class Mapping(Strategy):
             self.moves.search(fresh, self.run.sample(len(fresh)))
         if jumps:
             self._jump(jumps)
+        if falls:
+            self.moves.fall(falls)
         if escapes:
             colours, reaches = zip(*(self._kicks[t.kick or 0] for t in escapes), strict=True)
             blur = 2 ** self.random.uniform(-1, 1, len(escapes))

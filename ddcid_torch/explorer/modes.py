@@ -19,6 +19,16 @@ class ModeCache:
         self._curvature = curvature
         # For each id, x and then the modes as rows, with their eigenvalues in a last column.
         self._packed: OrderedDict[int, Tensor] = OrderedDict()
+        self._places: dict[int, Tensor] = {}
+
+    def move(self, points: Sequence[CriticalPoint], x: Tensor) -> None:
+        """From now on, take the modes of these points at `x` `(B, n)` on their manifolds."""
+        for point, place in zip(points, x, strict=True):
+            self._places[point.id] = place
+            self._packed.pop(point.id, None)
+
+    def is_moved(self, point: CriticalPoint) -> bool:
+        return point.id in self._places
 
     def keep(self, points: Sequence[CriticalPoint], model: LocalModel) -> list[Tensor]:
         rows = torch.cat([model.x[:, None], model.modes], dim=1)
@@ -41,7 +51,9 @@ class ModeCache:
             self._packed.move_to_end(known)
         missing = list({p.id: p for p in points if p.id not in found}.values())
         if missing:
-            packs = self.keep(missing, self._curvature.spectrum(self.positions(missing)))
+            listed = zip(missing, self.positions(missing), strict=True)
+            places = torch.stack([self._places.get(point.id, x) for point, x in listed])
+            packs = self.keep(missing, self._curvature.spectrum(places))
             found.update(zip((point.id for point in missing), packs, strict=True))
         packed = torch.stack([found[point.id] for point in points])
         x, value = packed[:, 0, :-1], packed[:, 0, -1]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.curvature.local_model import normal, unit
+from ddcid_torch.explorer.centring import origin_models
 from ddcid_torch.explorer.methods import Adaptive
 from ddcid_torch.explorer.strategy import RunContext, RunTask
 from ddcid_torch.search import preconditioned
@@ -23,9 +24,15 @@ _HOP_REACH = 3
 _MOST_STRIDES = 3
 # A nudge of this many length scales breaks a symmetry that would hold a search on a ridge.
 _NUDGE = 0.05
+# A fall begins this many length scales from its saddle, where the slope is already clear.
+_FALL = 0.35
+# It takes one of these numbers of steps, as sooner or later rounding errors break the symmetry.
+_FALL_STEPS = (8, 16, 24)
 # In steps of L-BFGS: a step with the Hessian, by whether the net is large enough to precondition,
 # and a step of a climb along a valley.
 _CURVED_STEP_COSTS, _VALLEY_STEP_COST = {False: 4.0, True: 20.0}, 2.0
+# The same for a step with `eigh`, for each variable.
+_EIGH_COST = 0.2
 # Launching and recording a search take about as long as this many steps with the Hessian.
 _FIXED_STEPS = 5
 
@@ -44,6 +51,7 @@ class Moves:
         # Newton's method keeps whatever symmetry the kick left, which a climb would break.
         self._to_any_index = Diffusion(context, method.diffusion_steps, then=self.newton)
         self._within_symmetry = quasi_newton(context, steps, then=self.newton)
+        self._falls = [quasi_newton(context, most, then=self.newton) for most in _FALL_STEPS]
 
     def end_descents_at(self, known: Callable[[Walkers], Tensor]) -> None:
         """`known` picks out the descents that need go no further. Newton's are quick anyway."""
@@ -53,7 +61,10 @@ class Moves:
 
     def cost(self, task: RunTask, placed: bool) -> float:
         """About what a search took, in steps of L-BFGS. `placed` is whether it began by `place`."""
-        curved = _CURVED_STEP_COSTS[preconditioned.suits(self._run.context.objective)]
+        context = self._run.context
+        curved = _CURVED_STEP_COSTS[preconditioned.suits(context.objective)]
+        if context.curvature.all_modes:
+            curved = max(curved, _EIGH_COST * context.objective.dim)
         phases = self._phases(placed)
         phase = phases.get(task.index, phases[1])
         step = _VALLEY_STEP_COST if phase is self.climb else 1.0
@@ -73,6 +84,18 @@ class Moves:
         nudged = self._run.tensor([task.index is not None for task in tasks])[:, None]
         nudges = _NUDGE * context.scales.length * unit(normal(x, context.generator))
         self._launch(self._phases(placed=True), tasks, x + nudged * nudges)
+
+    def fall(self, tasks: Sequence[RunTask]) -> None:
+        """Down exactly one unstable mode of each task's origin, which keeps some symmetry."""
+        run = self._run
+        origins = [task.origin for task in tasks if task.origin is not None]
+        model = origin_models(run, origins)
+        slots = run.random.integers([origin.index for origin in origins]).tolist()
+        signs = run.tensor(run.random.choice([-1.0, 1.0], (len(tasks), 1)))
+        headings = signs * model.modes[list(range(len(tasks))), slots]
+        x = model.x + _FALL * run.context.scales.length * headings
+        phase = self._falls[run.random.integers(len(self._falls))]
+        run.engine.launch(phase, run.context.walkers(tasks, x))
 
     def _phases(self, placed: bool) -> dict[int | None, Phase]:
         """Where a search begins, for a minimum, for a saddle (1), and for any index."""
@@ -110,7 +133,7 @@ class Moves:
         """
         run, context = self._run, self._run.context
         origins = [task.origin for task in tasks if task.origin is not None]
-        model = run.modes.at(origins)
+        model = origin_models(run, origins)
         aims = [
             self._aim(task, origin.index, falls)
             for task, origin, falls in zip(tasks, origins, down, strict=True)

@@ -9,6 +9,7 @@ class Start(Enum):
 
     KICK = auto()  # along coloured noise
     DOWN = auto()  # the same, within the origin's unstable modes
+    FALL = auto()  # down one unstable mode, without noise
     BETWEEN = auto()  # part of the way to a neighbouring minimum
     ACROSS = auto()  # the same, from a stray piece of the map to another piece
     JUMP = auto()  # by one of the potential's own moves
@@ -27,6 +28,8 @@ class Route(NamedTuple):
         """Every saddle lies above a point of lower index, so climbs are the surest way to it."""
         if self.start is Start.SYMMETRIC:
             return 4
+        if self.start is Start.FALL:
+            return 1
         if not self.target:
             # Most descents and searches for any index end at points that others reach anyway.
             return 1 if self.source is None and self.target == 0 else 0.5
@@ -39,10 +42,10 @@ class Route(NamedTuple):
 
     @property
     def family(self) -> "Route":
-        """The same route from index 2, if it starts higher. Such routes favour the same kicks."""
-        excess = max((self.source or 0) - 2, 0)
-        if not excess or self.source is None:
-            return self
+        """The same route from index 2, or from a random start to it. Such routes fare alike."""
+        if self.source is None:
+            return self._replace(target=self.target and min(self.target, 2))
+        excess = max(self.source - 2, 0)
         return Route(self.source - excess, self.target and self.target - excess, self.start)
 
 
@@ -52,7 +55,7 @@ def routes(highest: int) -> list[Route]:
     for index in range(1, highest + 1):
         found += [Route(None, index), Route(index - 1, index), Route(index, index)]
         found += [Route(index, None), Route(index + 1, index, Start.DOWN)]
-        found += [Route(index + 1, None, Start.DOWN)]
+        found += [Route(index + 1, None, start) for start in (Start.DOWN, Start.FALL)]
     if highest:
         found += [Route(None, None), Route(0, None), Route(None, None, Start.SYMMETRIC)]
         found += [Route(0, 1, Start.BETWEEN), Route(0, 1, Start.ACROSS)]

@@ -193,7 +193,8 @@ class Climb(TrustPhase):
 
     def _overlaps(self, walkers: Walkers, model: LocalModel) -> Tensor:
         """The share `(B, m)` of each mode that lies in the first `index` tracked ones."""
-        shares = (walkers.tracked_modes @ model.modes.mT).square_()
+        climbed = walkers.tracked_modes[:, : int(walkers.index.max())]
+        shares = (climbed @ model.modes.mT).square_()
         slots = torch.arange(shares.shape[1], device=shares.device)
         return (shares * (slots < walkers.index[:, None])[:, :, None]).sum(dim=1)
 

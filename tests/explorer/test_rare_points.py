@@ -1,8 +1,10 @@
 """What a map does for its last points, and when it stops."""
 
+from collections import Counter
 from math import comb
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
@@ -11,11 +13,17 @@ from torch import nn
 import ddcid_torch as dd
 from ddcid_torch.app.nets import linear_autoencoder
 from ddcid_torch.explorer import known_minima, manifolds
+from ddcid_torch.explorer.bandit import NestedBandit
+from ddcid_torch.explorer.centring import origin_models
+from ddcid_torch.explorer.mapping import Mapping
 from ddcid_torch.explorer.options import checked
 from ddcid_torch.explorer.pieces import Pieces
+from ddcid_torch.explorer.searcher import Job, Searcher
 from ddcid_torch.explorer.stopping import Stopping
+from ddcid_torch.explorer.strategy import RunTask
 from ddcid_torch.landscape.graph import PointGraph
-from ddcid_torch.landscape.records import Stats
+from ddcid_torch.landscape.records import Problem, Stats
+from ddcid_torch.problem.prepare import prepare
 from experiments import rare_points
 from experiments.completeness import until_found
 from experiments.flow_check import agreement
@@ -128,7 +136,56 @@ def test_a_late_loop_renews_only_the_shortest_drought(loop, stops_at):
     assert stats.attempts == stops_at
 
 
-@pytest.mark.slow
 def test_a_wider_autoencoder_is_complete():
-    land, _ = rare_points.autoencoder(6, 3, max_attempts=5000)
+    land, _ = rare_points.autoencoder(6, 3, max_attempts=600)
     assert autoencoder_is_complete(land, 6, 3)
+
+
+def autoencoder_run(start):
+    """A run that knows one point: 4-2-4 with the two directions of least variance kept."""
+    loss = linear_autoencoder(4, 2)
+    objective = prepare(loss)
+    job = Job(objective, checked(max_index=8, max_attempts=99), Mapping)
+    land = dd.Landscape(Problem({}, 0))
+    land.stats.streams.append(0)
+    searcher = Searcher(job, land, began=0.0)
+    [outcome] = searcher._recorder.search(
+        searcher.strategy.moves.newton, start, RunTask(index=None)
+    )
+    return searcher, outcome.point
+
+
+def unbalanced(ratio):
+    kept = torch.eye(2, 4, dtype=torch.float64)
+    return torch.cat([kept.flatten() * ratio, kept.T.flatten() / ratio])
+
+
+def test_searches_leave_a_flat_saddle_from_near_its_balance():
+    searcher, point = autoencoder_run(unbalanced(8.0))
+    model = origin_models(searcher.strategy.run, [point])
+
+    assert point.x.norm() > 11
+    # At balance the norm is 2, and the loss is that of the variances left out.
+    assert model.x.norm() < 2.5
+    assert float(model.value) == pytest.approx(3 + 4)
+    assert (model.eigenvalues < -1e-6).sum() == point.index == 4
+
+
+def test_a_fall_exchanges_one_kept_direction():
+    searcher, point = autoencoder_run(unbalanced(1.0))
+    for _ in range(12):
+        searcher.strategy.moves.fall([RunTask(origin=point, index=None) for _ in range(4)])
+    ended = searcher.engine.tick()
+    while len(searcher.engine):
+        ended += searcher.engine.tick()
+    # Variance 1 or 2 for 3 or 4.
+    assert {4.0, 5.0, 6.0} <= {round(value, 6) for value in ended.values}
+
+
+def test_a_family_of_moves_is_judged_before_each_of_them_is():
+    bandit = NestedBandit(["good"] * 100 + ["bad"] * 100, np.random.default_rng(0))
+    for arm in range(20):
+        bandit.reward(arm, 1.0, 1.0)
+        bandit.reward(100 + arm, 0.0, 1.0)
+    untried = Counter(arm // 100 for arm in bandit.draw(4000, [1] * 200) if arm % 100 >= 20)
+    assert untried[0] > 5 * untried[1] > 0

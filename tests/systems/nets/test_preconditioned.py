@@ -12,6 +12,7 @@ import ddcid_torch as dd
 from ddcid_torch.curvature.choice import choose_curvature
 from ddcid_torch.curvature.davidson import Davidson
 from ddcid_torch.curvature.dense import Dense
+from ddcid_torch.curvature.lowest_modes import PreconditionedSpectra
 from ddcid_torch.explorer import long_steps
 from ddcid_torch.problem.prepare import prepare
 from ddcid_torch.systems.nets.example_gradients import ExampleRows
@@ -205,3 +206,24 @@ def test_the_length_scale_follows_the_weights_that_are_needed(scale, lengths):
 
     loss = loss_of(make, inputs, scale * (2 * inputs).sin(), F.mse_loss, weight_decay=0.1)
     assert loss.length_scale in lengths
+
+
+def test_a_dense_hessian_takes_over_the_count_of_many_zero_modes():
+    """The five units between two linear layers can be turned in ten planes."""
+
+    def factored():
+        return nn.Sequential(nn.Linear(13, 5), nn.Linear(5, 12), nn.Mish(), nn.Linear(12, 3))
+
+    loss = loss_of(factored)
+    x = dd.refine(loss, loss.start()).x
+    zeros = int((spectrum(loss, x).abs() < 1e-10).sum())
+    products = {}
+    for may_decompose in (False, True):
+        objective = prepare(loss)
+        generator = torch.Generator().manual_seed(0)
+        found = PreconditionedSpectra(objective, generator, may_decompose).spectrum(x[None])
+        products[may_decompose] = objective.calls.hessian_products
+        assert objective.calls.hessians == may_decompose
+    assert found.past_zero
+    assert ((found.eigenvalues.abs() < 1e-10) & found.exact).sum() == zeros > 5
+    assert products[True] < products[False] / 2
