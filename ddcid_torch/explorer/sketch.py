@@ -134,7 +134,8 @@ class Sketch:
         return self._inverses[minimum]
 
     def _walker(self, start: Sighting, inverse: Tensor) -> BfgsWalker:
-        return BfgsWalker(self._context.objective.gradient, self._context.scales, start.x, inverse)
+        context = self._context
+        return BfgsWalker.coarse(context.objective, context.scales.length, start.x, inverse)
 
     def _remember(self, minimum: Sighting, inverse: Tensor) -> None:
         self._inverses[minimum] = inverse

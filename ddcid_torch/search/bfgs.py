@@ -6,7 +6,7 @@ fast as it learns them, whereas here a search inherits all that the one before i
 
 import copy
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Self, TypeVar
 
 import torch
@@ -14,6 +14,8 @@ from torch import Tensor
 
 from ddcid_torch.curvature.local_model import norm, unit
 from ddcid_torch.problem.derivatives import Gradient
+from ddcid_torch.problem.objective import Objective
+from ddcid_torch.problem.potential import Function
 from ddcid_torch.search.band import rounding
 from ddcid_torch.search.scales import Scales
 
@@ -28,20 +30,46 @@ _GROWTH, _SHRINKAGE = 3.0, 0.4
 # BFGS is slow to unlearn stiffness, so a step that meets less than it expected softens the whole
 # estimate (Al-Baali 1998), by this power of the ratio.
 _SOFTENING = 0.1
-# The lowest mode is refined by at most this many differences, until λ has this relative error.
+# The lowest mode is refined by at most this many products, until λ has this relative error.
 _MODE_STEPS, _MODE_ERROR = 8, 0.05
 
 
 class BfgsWalker:
-    """Stands at `x` `(n,)`. `inverse` `(n, n)` estimates |H|⁻¹, and is updated in place."""
+    """Stands at `x` `(n,)`. `inverse` `(n, n)` estimates |H|⁻¹, and is updated in place.
 
-    def __init__(self, gradient: Gradient, scales: Scales, x: Tensor, inverse: Tensor) -> None:
+    Products with the Hessian come from `operator`, or else from differences of gradients.
+    """
+
+    def __init__(
+        self,
+        gradient: Gradient,
+        scales: Scales,
+        x: Tensor,
+        inverse: Tensor,
+        operator: Callable[[Tensor], Function] | None = None,
+    ) -> None:
         self._evaluate, self.scales, self.inverse = gradient, scales, inverse
+        self._operator = operator
         self._radius = 0.0
         self.place(x)
 
     def place(self, x: Tensor) -> None:
         self.x, (self.value, self.gradient) = x, self._at(x)
+
+    @classmethod
+    def coarse(cls, objective: Objective, length: float, x: Tensor, inverse: Tensor) -> Self:
+        """A walker whose derivatives are in float32, where that pays."""
+        coarse = objective.coarse
+
+        def gradient(points: Tensor) -> tuple[Tensor, Tensor]:
+            values, slopes = coarse.gradient(points.to(coarse.dtype))
+            return values, slopes.to(points)
+
+        def operator(points: Tensor) -> Function:
+            product = coarse.operator(points.to(coarse.dtype))
+            return lambda vectors: product(vectors.to(coarse.dtype)).to(vectors)
+
+        return cls(gradient, Scales(length, coarse.eps), x, inverse, operator)
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -76,9 +104,10 @@ class BfgsWalker:
     def lowest_mode(self, guess: Tensor) -> Steps[tuple[float, Tensor]]:
         """The lowest eigenvalue and its mode `(n,)`, on the side of `guess`, by Davidson's method.
 
-        Products are differences of gradients, and teach `inverse` too.
+        Its products teach `inverse` too.
         """
-        basis, images = guess[None], self._product(guess)[None]
+        product = self._operator(self.x[None]) if self._operator else self._difference
+        basis, images = guess[None], product(guess[None])
         while True:
             values, vectors = torch.linalg.eigh((basis @ images.T).nan_to_num(0, 0, 0))
             lowest = vectors[:, 0] * vectors[0, 0].sign()
@@ -91,10 +120,10 @@ class BfgsWalker:
             for _ in range(2):  # Once leaves rounding errors that would pass for a soft mode.
                 fresh = unit(fresh - basis @ fresh @ basis)
             basis = torch.cat([basis, fresh[None]])
-            images = torch.cat([images, self._product(fresh)[None]])
+            images = torch.cat([images, product(fresh[None])])
             yield
-        for vector, product in zip(basis[1:], images[1:], strict=True):
-            move, change = _across(vector, mode), product - (vector @ mode) * image
+        for vector, own_image in zip(basis[1:], images[1:], strict=True):
+            move, change = _across(vector, mode), own_image - (vector @ mode) * image
             if move @ change > abs(value) * (move @ move):
                 self._learn(move, change, 0.0)
         return value, mode
@@ -103,9 +132,9 @@ class BfgsWalker:
         value, gradient = self._evaluate(x[None])
         return float(value), gradient[0]
 
-    def _product(self, vector: Tensor) -> Tensor:
+    def _difference(self, vector: Tensor) -> Tensor:
         width = self.scales.eps**0.5 * (self.scales.length + float(norm(self.x)))
-        product: Tensor = (self._at(self.x + width * vector)[1] - self.gradient) / width
+        product: Tensor = (self._evaluate(self.x + width * vector)[1] - self.gradient) / width
         return product
 
     def _try(self, step: Tensor, expected: float) -> None:
