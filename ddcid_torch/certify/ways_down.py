@@ -1,7 +1,7 @@
 """The ways down from a smooth critical point that has no negative eigenvalue."""
 
+import scipy
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ddcid_torch.certify.candidates import Certificate
@@ -37,6 +37,6 @@ def ways_down(context: SearchContext, certificate: Certificate) -> Tensor:
         deep = (values < level) & (values < spectrum.value.lerp(values.min(), _DEPTH))
         lower = values.argsort()[: int(deep.sum())]
         neighbours = (torch.cdist(directions[lower], directions[lower]) < angle).cpu().numpy()
-        regions, labels = connected_components(neighbours, directed=False)
+        regions, labels = scipy.sparse.csgraph.connected_components(neighbours, directed=False)
         found.append(steps[lower[[int((labels == k).argmax()) for k in range(regions)]]])
     return found[-1] if len(found[0]) == len(found[-1]) else null[:0]

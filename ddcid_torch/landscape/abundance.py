@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import betainc, pdtr
 
 Array = NDArray[np.float64]
 
@@ -39,7 +39,7 @@ def unseen_quantiles(visits: Sequence[int], levels: Sequence[float], most: int) 
     seen = shares_seen[ladder.searchsorted(ladder[-1] * (np.arange(_DRAWS) + 0.5) / _DRAWS)]
 
     def chance_of_at_most(unseen: int) -> float:
-        return float(betainc(len(visits), unseen + 1, seen).mean())
+        return float(scipy.special.betainc(len(visits), unseen + 1, seen).mean())
 
     return [bisect_left(range(most), level, key=chance_of_at_most) for level in levels]
 
@@ -50,7 +50,7 @@ def _models() -> tuple[Array, Array, Array]:
 
     The first ascends, and the other two are logarithms.
     """
-    by_rate = np.diff(pdtr(_CLASSES, np.exp(_LOG_RATES)[:, None]), axis=1, append=1)
+    by_rate = np.diff(scipy.special.pdtr(_CLASSES, np.exp(_LOG_RATES)[:, None]), axis=1, append=1)
     rows = []
     for deviation in _DEVIATIONS:
         density = np.exp(-0.5 * ((_LOG_RATES - _MEANS[:, None]) / deviation) ** 2)

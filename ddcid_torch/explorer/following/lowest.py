@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from scipy.optimize import brentq
+import scipy
 
 from ddcid_torch.explorer.following.tracing import Trace
 from ddcid_torch.search.continuation import segments
@@ -70,7 +70,7 @@ def _first_to_pass(
         return rival.at(family, s).value - leader.at(family, s).value
 
     while lead(low) > 0:
-        high = brentq(lead, low, high, xtol=1e3 * family.scales.eps)
+        high = scipy.optimize.brentq(lead, low, high, xtol=1e3 * family.scales.eps)
         third = _lowest(family, rivals, high, rival)
         if third is rival or third is leader:
             return high, rival

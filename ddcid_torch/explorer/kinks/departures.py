@@ -7,7 +7,7 @@ from itertools import islice
 
 import networkx as nx
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from ddcid_torch.explorer.kinks.moves import KinkMoves, Move
 from ddcid_torch.explorer.kinks.recorder import Launcher
@@ -76,7 +76,8 @@ class Departures:
             sizes.append(np.sort(np.abs([minimum.x.numpy() for minimum in side])))
             tries.append([self._tries[Move.BETWEEN, minimum] for minimum in side])
         penalties = _DISCOURAGEMENT ** np.add.outer(*tries).clip(max=100)
-        ranked = (divmod(int(k), len(others)) for k in (cdist(*sizes) * penalties).argsort(None))
+        costs = scipy.spatial.distance.cdist(*sizes) * penalties
+        ranked = (divmod(int(k), len(others)) for k in costs.argsort(None))
         pairs = (((origins[i], others[j]), penalties[i, j]) for i, j in ranked)
         untried = (p for p in pairs if p[0][0] is not p[0][1] and self._distance(p[0]) < math.inf)
         costs = {pair: self._distance(pair) * penalty for pair, penalty in islice(untried, _PAIRS)}

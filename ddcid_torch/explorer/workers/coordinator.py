@@ -116,7 +116,8 @@ class Coordinator:
             with self._replaced_if_broken(pool):
                 for _ in range(pool.depth - len(pool.futures)):
                     # A short run must not wait for attempts that a starting process holds.
-                    pool.submit(self._order(pool, seconds, share if pool.peers else 0))
+                    given = share if pool.peers or share == math.inf else 0
+                    pool.submit(self._order(pool, seconds, given))
 
     def wait(self) -> bool:
         """Wait a moment for a report, and say whether any worker has searches to finish."""

@@ -55,8 +55,8 @@ class Pool:
     def __init__(self, executor: Executor, single: bool) -> None:
         self.executor, self._single = executor, single
         self.name = uuid.uuid4().hex
-        self.requests = 0
-        """How many processes have asked for everything, and not yet been sent it."""
+        self.requests = int(single)
+        """How many processes are known to need everything, and have not yet been sent it."""
         self._issued = 0
         self._peers: dict[int, Peer] = {}
         self._pending: list[_Pending] = []

@@ -7,8 +7,8 @@ range of the new equations, as in Lemke's pivoting method, and that can be back 
 import dataclasses
 import math
 
+import scipy
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from ddcid_torch.search.continuation.active_set import ActiveSet
@@ -86,7 +86,9 @@ def _root(family: Family, a: Solution, b: Solution, margin: int) -> Solution:
             known[share] = between(family, known[low], known[high], (share - low) / (high - low))
         return known[share]
 
-    return at(brentq(lambda share: float(at(share).margins[margin]), 0, 1, xtol=_PRECISION))
+    return at(
+        scipy.optimize.brentq(lambda share: float(at(share).margins[margin]), 0, 1, xtol=_PRECISION)
+    )
 
 
 def _rates(family: Family, solution: Solution) -> Tensor:

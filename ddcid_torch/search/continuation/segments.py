@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from scipy.optimize import brentq
+import scipy
 from torch import Tensor
 
 from ddcid_torch.curvature.local_model import unit
@@ -66,7 +66,9 @@ def at_position(family: Family, a: Solution, b: Solution, s: float) -> Solution:
         guess[-1], reach = s, max((1 - _EVEN) * a.distance(b), family.scales.resolution)
         if solution := correct(family, a.equations, guess, reach, hold=True):
             return solution
-    share = brentq(lambda u: between(family, a, b, u).s - s, 0, 1, xtol=1e3 * family.scales.eps)
+    share = scipy.optimize.brentq(
+        lambda u: between(family, a, b, u).s - s, 0, 1, xtol=1e3 * family.scales.eps
+    )
     return between(family, a, b, share)
 
 
@@ -126,7 +128,9 @@ def turning_point(a: Solution, b: Solution) -> tuple[float, Callable[[float], Te
     square, cube = 3 * chord - 2 * ta - tb, ta + tb - 2 * chord
     if not ta[-1] * tb[-1] <= 0:
         raise BranchLost
-    share = brentq(lambda u: float((ta + 2 * u * square + 3 * u**2 * cube)[-1]), 0, 1)
+    share = scipy.optimize.brentq(
+        lambda u: float((ta + 2 * u * square + 3 * u**2 * cube)[-1]), 0, 1
+    )
     return share, lambda u: a.y + u * ta + u**2 * square + u**3 * cube
 
 

@@ -4,7 +4,7 @@ SciPy's bounded solvers cannot start from the last solution, which here is nearl
 """
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+import scipy
 
 from ddcid_torch.problem.kinks.route import Array
 
@@ -30,7 +30,7 @@ def box_qp(quadratic: Array, linear: Array, low: Array, high: Array, start: Arra
             free |= inward
         (rows,) = free.nonzero()
         block, slope = quadratic[rows][:, rows], slope[rows]
-        _, step, failed = dposv(block, -slope)
+        _, step, failed = scipy.linalg.lapack.dposv(block, -slope)
         if failed:
             break
         here, least, most = y[rows], low[rows], high[rows]

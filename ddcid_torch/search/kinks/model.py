@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
+import scipy
 
 from ddcid_torch.problem.kinks.route import Array, Mask
 from ddcid_torch.search.kinks.box_qp import box_qp
@@ -92,12 +92,12 @@ class Model:
             for spring in springs:
                 matrix = self.hessian + spring * across
                 matrix.flat[:: len(matrix) + 1] += damping
-                factor, failed = dpotrf(matrix, lower=1, overwrite_a=1)
+                factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1, overwrite_a=1)
                 if not failed:
                     return (
                         spring,
-                        lambda b: dtrtrs(factor, b, lower=1)[0],  # noqa: B023
-                        lambda b: dtrtrs(factor, b, lower=1, trans=1)[0],  # noqa: B023
+                        lambda b: scipy.linalg.lapack.dtrtrs(factor, b, lower=1)[0],  # noqa: B023
+                        lambda b: scipy.linalg.lapack.dtrtrs(factor, b, lower=1, trans=1)[0],  # noqa: B023
                     )
             self._spectrum = np.linalg.eigh(self.hessian + springs[-1] * across)
         eigenvalues, vectors = self._spectrum

@@ -6,7 +6,7 @@ Many small kinks add up to a curvature that no Hessian between them shows. BFGS 
 from collections import deque
 
 import numpy as np
-from scipy.optimize import BFGS
+import scipy
 from torch import Tensor
 
 from ddcid_torch.problem.kinks.piecewise import Piece
@@ -34,7 +34,7 @@ class RoundedDescent:
 
     def __init__(self, context: KinkContext, stride: float) -> None:
         self._context, self._stride = context, stride
-        self._inverse: BFGS | None = None
+        self._inverse: scipy.optimize.BFGS | None = None
 
     def narrowing(self, x: Array, widest: float, ceiling: float) -> Search[Start]:
         """Where an exact descent should take over, holding the kinks inside the last rounding.
@@ -92,6 +92,6 @@ class RoundedDescent:
             return
         if self._inverse is None:
             scale = _SOFTER * float(move @ change / (change @ change))
-            self._inverse = BFGS(min_curvature=0.0, init_scale=scale)
+            self._inverse = scipy.optimize.BFGS(min_curvature=0.0, init_scale=scale)
             self._inverse.initialize(len(move), "inv_hess")
         self._inverse.update(move, change)
