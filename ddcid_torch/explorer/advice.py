@@ -39,12 +39,14 @@ _SLOW_GRADIENT = 0.02
 _SOUND_STALLS = 3
 # Bounded functions, such as tanh, saturate this many length scales from the centre.
 _FAR = 8
+# A way out may bend, so that g is higher straight ahead. It shows by going on for this many.
+_VERY_FAR = 64
 # Constraints leave no way out if twice the distance comes back to less than this multiple.
 _ROOM_FURTHER_OUT = 1.5
 
 
 def runs_away(objective: Objective, outcome: Outcome) -> bool:
-    """Whether a failed descent ended on a far plateau, or where g is no higher twice as far out."""
+    """Whether a failed descent ended far out, or where g is no higher twice as far out."""
     if objective.space.region.bounded or outcome.failure not in (Failure.FLAT, *_UNSETTLED):
         return outcome.failure is Failure.DIVERGED
     x, centre = outcome.x[None], objective.space.region.centre
@@ -53,6 +55,8 @@ def runs_away(objective: Objective, outcome: Outcome) -> bool:
     if (further - centre).norm() < _ROOM_FURTHER_OUT * distance:
         return False
     if outcome.failure is Failure.FLAT and distance > _FAR * objective.length:
+        return True
+    if not objective.potential._unfading and distance > _VERY_FAR * objective.length:
         return True
     return bool(objective.gradient(further)[0] <= objective.gradient(x)[0])
 
