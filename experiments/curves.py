@@ -36,12 +36,13 @@ def batch_norm_cnn():
 
 NETS = {
     "cnn": lambda: two_convolutions(4),
+    "wide_cnn": lambda: two_convolutions(8),
     "gru": lambda: RowGRU(6),
     "transformer": lambda: RowTransformer(6, 2),
     "batch_norm": batch_norm_cnn,
     "relu": lambda: nn.Sequential(nn.Linear(64, 16), nn.ReLU(), nn.Linear(16, 10)),
 }
-SMOOTH = ("cnn", "gru", "transformer")
+SMOOTH = ("cnn", "wide_cnn", "gru", "transformer")
 
 
 class Subject:
@@ -175,7 +176,7 @@ def main(argv=None):
 
     timing = ("net", "pair", "one training (s)", "trainings used")
     if options.table == "curve":
-        row, names = curve_row, list(NETS)
+        row, names = curve_row, [name for name in NETS if name != "wide_cnn"]
         print_header(*timing, "line's rise", "rise", "share", "Bézier's rise", "highest holds")
     else:
         row, names = connect_row, SMOOTH

@@ -8,8 +8,9 @@ import heapq
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from ddcid_torch.curvature.local_model import norm
+from ddcid_torch.curvature.local_model import norm, unit
 from ddcid_torch.explorer.strategy import RunContext, RunTask
 from ddcid_torch.landscape.points import CriticalPoint
 from ddcid_torch.search import preconditioned
@@ -19,6 +20,8 @@ from ddcid_torch.search.phase import Phase
 _MODES = 4
 # The first step, in length scales.
 _FIRST_STEP = 0.2
+# A climb that sets out within 60° of one of this many latest saddles nearly always ends there.
+_TOWARDS, _LATEST_SADDLES = 0.5, 200
 # Where a batch holds at least this many searches, these climbs are only this share of them.
 _MANY, _SHARE = 4, 0.5
 
@@ -47,22 +50,35 @@ class SoftModes:
         self._seen = len(minima)
         if not self.dear:
             room = int(self._run.random.binomial(room, _SHARE))
-        chosen = [heapq.heappop(self._waiting) for _ in range(min(room, len(self._waiting)))]
-        if chosen:
+        started = 0
+        while count := min(room - started, len(self._waiting)):
+            chosen = [heapq.heappop(self._waiting) for _ in range(count)]
             ranks, _, numbers, signs = zip(*chosen, strict=True)
-            self._start([minima[number] for number in numbers], ranks, signs)
-        return len(chosen)
+            started += self._start([minima[number] for number in numbers], ranks, signs)
+        return started
 
     def _start(
         self, origins: list[CriticalPoint], ranks: Sequence[int], signs: Sequence[float]
-    ) -> None:
+    ) -> int:
         run, context = self._run, self._run.context
         model = run.modes.at(origins)
         # Zero modes lead along the minimum's own manifold.
         slots = [rank + (p.inertia.zero or 0) for rank, p in zip(ranks, origins, strict=True)]
         last = (norm(model.modes) > 0).sum(dim=1) - 1
         modes = model.modes[list(range(len(origins))), run.tensor(slots, torch.long).minimum(last)]
-        walkers = context.walkers([RunTask(origin=origin, index=1) for origin in origins], model.x)
-        walkers.tracked_modes[:, 0] = modes
-        walkers.step = _FIRST_STEP * context.scales.length * run.tensor(signs)[:, None] * modes
-        run.engine.launch(self._climb, walkers)
+        headings = run.tensor(signs)[:, None] * modes
+        rows = [row for row, x in enumerate(model.x) if not self._leads_back(x, headings[row])]
+        if rows:
+            tasks = [RunTask(origin=origins[row], index=1) for row in rows]
+            walkers = context.walkers(tasks, model.x[rows])
+            walkers.tracked_modes[:, 0] = modes[rows]
+            walkers.step = _FIRST_STEP * context.scales.length * headings[rows]
+            run.engine.launch(self._climb, walkers)
+        return len(rows)
+
+    def _leads_back(self, x: Tensor, heading: Tensor) -> bool:
+        """A flow from a saddle arrives at its minimum `x` `(n,)` along the softest mode."""
+        saddles = self._run.landscape.graph.by_index.get(1, [])[-_LATEST_SADDLES:]
+        if not saddles:
+            return False
+        return bool((unit(self._run.modes.positions(saddles) - x) @ heading > _TOWARDS).any())
