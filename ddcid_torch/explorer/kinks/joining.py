@@ -11,7 +11,7 @@ from ddcid_torch.explorer.kinks.departures import Departures
 from ddcid_torch.explorer.kinks.moves import Move
 from ddcid_torch.explorer.kinks.recorder import Launcher
 from ddcid_torch.explorer.kinks.searches import to_index, to_pass_below
-from ddcid_torch.explorer.kinks.top_pass import TopPass
+from ddcid_torch.explorer.kinks.top_pass import TopClimb, TopPass
 from ddcid_torch.explorer.moves import Moves
 from ddcid_torch.explorer.strategy import Outcome, RunTask
 from ddcid_torch.landscape.records import StopReason
@@ -38,6 +38,7 @@ _NO_CHAIN = (
 class TopTask(RunTask):
     """A climb for `TopPass`."""
 
+    climb: TopClimb
     index: int | None = 1
 
 
@@ -84,27 +85,27 @@ class KinkJoining(Joining):
     def launch(self, count: int) -> None:
         if (top := self._unfinished_top()) is None:
             super().launch(count)
-        elif self._ridges_due and top.foot:
-            self._departures.launch(RunTask(), Move.RIDGE, [top.foot], [])
-            untried = self._departures.moves.is_open(top.foot, Move.RIDGE)
+        elif (climb := top.climb) and self._ridges_due:
+            self._departures.launch(RunTask(), Move.RIDGE, [climb.foot], [])
+            untried = self._departures.moves.is_open(climb.foot, Move.RIDGE)
             self._ridges_due = self._ridges_due - 1 if untried else 0
-        elif lead := top.lead:
-            top.lead = None
-            x, across = (v.double().cpu().numpy() for v in (lead.x, lead.tangent))
+        elif climb and not climb.started:
+            climb.started, task = True, TopTask(climb=climb)
+            x, across = (v.double().cpu().numpy() for v in (climb.lead.x, climb.lead.tangent))
             register, steps = self._launcher.register, self.run.options.method.max_steps
-            if top.repeats % 2:
-                self._launcher.launch(TopTask(), to_pass_below(register, x, across, steps))
+            if climb.repeats % 2:
+                self._launcher.launch(task, to_pass_below(register, x, across, steps))
             else:
-                self._launcher.launch(TopTask(), to_index(register, x, 1, steps, across))
+                self._launcher.launch(task, to_index(register, x, 1, steps, across))
 
     def learn(self, outcome: Outcome) -> None:
         super().learn(outcome)
-        point = outcome.point
-        if isinstance(outcome.task, TopTask) and self._top:
+        task, point = outcome.task, outcome.point
+        if isinstance(task, TopTask):
             if point and point.index == 1:
-                self._top.reached = point
+                task.climb.reached = point
             else:
-                self._look_around(self._top, outcome)
+                self._look_around(task.climb, outcome)
 
     def finished(self) -> StopReason | None:
         if self._top and self._top.saddle and self.run.options.patience is not None:
@@ -139,14 +140,15 @@ class KinkJoining(Joining):
             self._top = TopPass(self.run, self._bridges, self._gaps)
         if (top := self._unfinished_top()) is None:
             return super()._narrow(edges_idle, may_launch)
-        busy = top.lead or self._ridges_due or len(self.engine) or not edges_idle
+        due = top.climb and not top.climb.started
+        busy = due or self._ridges_due or len(self.engine) or not edges_idle
         return None if busy else top.steps()
 
-    def _look_around(self, top: TopPass, climb: Outcome) -> None:
+    def _look_around(self, climb: TopClimb, ended: Outcome) -> None:
         """After a climb that found no pass, seek minima through which another route may lead."""
-        if climb.point is None and climb.value < top.height:
-            self.moves.search([RunTask(attempt=False)], climb.x[None])
-        if top.foot and self._departures.moves.is_open(top.foot, Move.RIDGE):
+        if ended.point is None and ended.value < climb.height:
+            self.moves.search([RunTask(attempt=False)], ended.x[None])
+        if self._departures.moves.is_open(climb.foot, Move.RIDGE):
             self._ridges_due = _RIDGES_TO_A_CLIMB
 
     def _unfinished_top(self) -> TopPass | None:

@@ -67,22 +67,32 @@ class _Link:
         return hoped + _DISCOURAGEMENT * (2.0**self.climbs - 1) * max(hoped - base, 0.0)
 
 
+@dataclass(eq=False)
+class TopClimb:
+    """One climb from a link's band, which was `height` high and had had `repeats` climbs."""
+
+    link: _Link
+    lead: Lead
+    height: float
+    repeats: int
+    started: bool = False
+    reached: CriticalPoint | None = None
+    """The saddle that it ended at."""
+
+    @property
+    def foot(self) -> CriticalPoint:
+        return max(self.link.ends, key=lambda end: end.value)
+
+
 class TopPass:
-    """Call `steps` whenever no search is under way, and climb from the `lead` that it leaves."""
+    """Call `steps` whenever no search is under way, and carry out the `climb` that it leaves."""
 
     def __init__(self, run: RunContext, bridges: Bridges, gaps: Gaps) -> None:
         self._run, self._bridges, self._gaps = run, bridges, gaps
         self._links: list[_Link] = []
         self._minima: list[CriticalPoint] = []
-        self._climbed: tuple[_Link, Tensor] | None = None
-        """The link of the latest climb, and the place on it."""
         self._climbs = 0
-        self.lead: Lead | None = None
-        self.foot: CriticalPoint | None = None
-        self.height, self.repeats = math.inf, 0
-        """The higher end of the band that the lead is on, its top, and its earlier climbs."""
-        self.reached: CriticalPoint | None = None
-        """Where the latest climb ended."""
+        self.climb: TopClimb | None = None
         self.saddle: CriticalPoint | None = None
         """The result."""
         self.bound = math.inf
@@ -93,20 +103,20 @@ class TopPass:
         return self.saddle is not None or self._climbs > _MOST_CLIMBS
 
     def steps(self) -> Iterator[None]:
-        ends = self._run.landscape.ends
+        ends, last = self._run.landscape.ends, self.climb
         if not self._links:
             self._minima += ends
             self._link(ends, self._bridges.between(*ends))
-        elif self._climbed is not None and self.reached is not None:
-            self._splice(*self._climbed, self.reached)
+        elif last is not None and last.reached is not None:
+            self._splice(last.link, last.lead.x, last.reached)
         for minimum in self._run.landscape.minima:
             if minimum not in self._minima:
-                if self._climbed is not None and self.reached is None:
-                    self._bypass(*self._climbed, minimum)
+                if last is not None and last.reached is None:
+                    self._bypass(last.link, last.lead.x, minimum)
                 self._link_to_neighbours(minimum)
                 yield
-        self._climbed = self.reached = None
-        while self.lead is None and self.saddle is None:
+        self.climb = None
+        while self.climb is None and self.saddle is None:
             yield from self._improve(*self._route())
 
     def _improve(self, saddles: list[CriticalPoint], links: list[_Link]) -> Iterator[None]:
@@ -125,7 +135,7 @@ class TopPass:
         if link.slow or band.finished:
             if link is self._links[0] and not link.climbs:
                 yield from self._bridges.offer(band)
-            self._set_lead(link)
+            self._plan_climb(link)
         else:
             yield from band.stage()
             link.slow = band.stages >= _FEWEST_STAGES and band.rise > (1 - _SLOW) * before
@@ -170,7 +180,7 @@ class TopPass:
             self._link((minimum, other), torch.stack([x, self._bridges.image(other, x)]))
         self._minima.append(minimum)
 
-    def _set_lead(self, link: _Link) -> None:
+    def _plan_climb(self, link: _Link) -> None:
         band, random = link.band, self._run.random
         segment = int(band.peaks.heights.argmax())
         share = float(band.peaks.shares[segment])
@@ -178,10 +188,8 @@ class TopPass:
             (high,) = torch.where(band.peaks.heights >= band.peaks.top - _SUMMIT * abs(band.rise))
             segment, share = random.choice(high.tolist()), random.random()
         start, end = band.x[segment], band.x[segment + 1]
-        self.lead = Lead(1, start.lerp(end, share), unit(end - start))
-        self.foot = max(link.ends, key=lambda end: end.value)
-        self.height, self.repeats = band.top, link.climbs
-        self._climbed, self._climbs = (link, self.lead.x), self._climbs + 1
+        lead = Lead(1, start.lerp(end, share), unit(end - start))
+        self.climb, self._climbs = TopClimb(link, lead, band.top, link.climbs), self._climbs + 1
         link.climbs, link.slow = link.climbs + 1, False
 
     def _splice(self, link: _Link, near: Tensor, saddle: CriticalPoint) -> None:
