@@ -55,7 +55,10 @@ def routes(highest: int) -> list[Route]:
     for index in range(1, highest + 1):
         found += [Route(None, index), Route(index - 1, index), Route(index, index)]
         found += [Route(index, None), Route(index + 1, index, Start.DOWN)]
-        found += [Route(index + 1, None, start) for start in (Start.DOWN, Start.FALL)]
+        found += [Route(index + 1, None, Start.DOWN)]
+    # For index 1 alone, falls only take effort from the routes that find the rarest saddles.
+    if highest > 1:
+        found += [Route(source, None, Start.FALL) for source in range(2, highest + 2)]
     if highest:
         found += [Route(None, None), Route(0, None), Route(None, None, Start.SYMMETRIC)]
         found += [Route(0, 1, Start.BETWEEN), Route(0, 1, Start.ACROSS)]

@@ -1,4 +1,4 @@
-"""A rough map between two minima, made with gradients alone. Nothing in it is verified."""
+"""A rough map between two minima, made without Hessians. Nothing in it is verified."""
 
 from collections import Counter, OrderedDict
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""From a minimum towards a goal, over a saddle and down both its sides, by gradients alone."""
+"""From a minimum towards a goal, over a saddle and down both its sides, without Hessians."""
 
 import math
 
