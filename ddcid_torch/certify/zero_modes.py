@@ -55,7 +55,7 @@ def _floor_curvatures(
         x = context.space.retract(x - spectrum.combine(steps.nan_to_num_(0.0).clamp(-reach, reach)))
     slots = wanted.any(dim=0)
     modes = spectrum.modes[:, slots]
-    images = context.curvature.images(x, modes, wanted[:, slots])
+    images = context.curvature.images(x, modes)
     # Schur's complement, as the floor no longer runs quite along the old mode.
     slack = dot((images @ spectrum.modes.mT).square(), compliances[:, None])
     curvatures = spectrum.eigenvalues.clone()

@@ -90,8 +90,8 @@ class Davidson:
     def spectrum(self, x: Tensor) -> Spectrum:
         return self._exact.spectrum(x)
 
-    def images(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
-        return images_by_products(self.objective.operator(x), modes, wanted)
+    def images(self, x: Tensor, modes: Tensor) -> Tensor:
+        return images_by_products(self.objective.operator(x), modes)
 
     def _model(self, x: Tensor, tracked: Tensor, radius: Tensor, newton: bool) -> LocalModel:
         value, gradient = self.objective.gradient(x)
@@ -99,8 +99,10 @@ class Davidson:
         gradient = torch.where(finite[:, None], gradient, 0.0)
         pull = (norm(gradient) / radius).nan_to_num_(0, 0, 0)
         for objective in dict.fromkeys([self.objective.coarse, self.objective]):
-            solver = _Solver(objective, x, unit(gradient), tracked, pull, self._generator)
-            solver.provisional = objective is not self.objective
+            provisional = objective is not self.objective
+            solver = _Solver(
+                objective, x, unit(gradient), tracked, pull, self._generator, provisional
+            )
             if newton:
                 errors = solver.for_newton(self._most(_NEWTON_PRODUCTS), self.objective.eps)
             else:
@@ -140,10 +142,11 @@ class _Solver:
         tracked: Tensor,
         pull: Tensor,
         generator: torch.Generator,
+        provisional: bool,
     ) -> None:
         x, downhill, tracked, pull = (t.to(objective.dtype) for t in (x, downhill, tracked, pull))
         self._eps, self._pull = objective.eps, pull
-        self.provisional = False
+        self._provisional = provisional
         """Whether a finer precision takes over if this one does not resolve the modes."""
         self._stalled = torch.zeros_like(pull, dtype=torch.bool)
         self._precondition = objective.preconditioner(x, _USUAL_DAMPING * self._pull)
@@ -164,7 +167,7 @@ class _Solver:
             errors = errors[:, 0].div(aimed.square_() * dot(self.step, self.vectors[:, :, 0]))
             products -= 1
             worst.append(float(errors.nan_to_num(0.0).max()))
-            if self.provisional and min(worst) > min(worst[:-_PATIENCE], default=math.inf) / 2:
+            if self._provisional and min(worst) > min(worst[:-_PATIENCE], default=math.inf) / 2:
                 self._stalled = errors > 1
                 return errors
             if products < 0 or not (errors > 1).any() or not self._grow(aim, fresh):
@@ -207,7 +210,7 @@ class _Solver:
     def _grow(self, aim: Tensor, fresh: list[Tensor]) -> bool:
         """False if the subspace is the whole space already, or the work would be thrown away."""
         space, vectors = self.space, self.vectors
-        if space.size == space.room or (self.provisional and not self.resolved().any()):
+        if space.size == space.room or (self._provisional and not self.resolved().any()):
             return False
         if space.size + len(fresh) > space.capacity and space.capacity < space.room:
             # The last two steps hold the direction that conjugate gradients would go on in.

@@ -54,7 +54,7 @@ class Dense:
             past_zero=model.finite,
         )
 
-    def images(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
+    def images(self, x: Tensor, modes: Tensor) -> Tensor:
         return modes @ self.objective.hessian(x)[2]
 
     def quadratic(self, x: Tensor, rough: bool = False) -> Quadratic:

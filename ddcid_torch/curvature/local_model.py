@@ -89,8 +89,8 @@ class Curvature(Protocol):
 
     def spectrum(self, x: Tensor) -> Spectrum: ...
 
-    def images(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
-        """H(x)v for `(B, m, n)` vectors, at least in the `(B, m)` `wanted` slots."""
+    def images(self, x: Tensor, modes: Tensor) -> Tensor:
+        """H(x)v for `(B, m, n)` vectors."""
 
 
 def norm(vectors: Tensor) -> Tensor:

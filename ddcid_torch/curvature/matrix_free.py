@@ -92,8 +92,8 @@ class MatrixFree:
         names = [field.name for field in fields(Spectrum)]
         return Spectrum(**{name: torch.cat([getattr(s, name) for s in spectra]) for name in names})
 
-    def images(self, x: Tensor, modes: Tensor, wanted: Tensor) -> Tensor:
-        return images_by_products(self.objective.operator(x), modes, wanted)
+    def images(self, x: Tensor, modes: Tensor) -> Tensor:
+        return images_by_products(self.objective.operator(x), modes)
 
     def extremes(self, product: Function, locked: Tensor) -> tuple[Lanczos, Ritz, Tensor]:
         """Run from a random vector until both ends converge. Also returns which pairs did."""
@@ -215,12 +215,9 @@ def excluded_rows(objective: Objective, x: Tensor) -> Tensor:
     return x.new_empty(len(x), 0, x.shape[1]) if motions is None else motions
 
 
-def images_by_products(product: Function, modes: Tensor, wanted: Tensor) -> Tensor:
-    """Hv for `(B, m, n)` vectors, in the slots that any row wants."""
-    images = torch.zeros_like(modes)
-    for slot in wanted.any(dim=0).nonzero()[:, 0].tolist():
-        images[:, slot] = product(modes[:, slot])
-    return images
+def images_by_products(product: Function, modes: Tensor) -> Tensor:
+    """Hv for `(B, m, n)` vectors."""
+    return torch.stack([product(mode) for mode in modes.unbind(dim=1)], dim=1)
 
 
 class _Pairs:

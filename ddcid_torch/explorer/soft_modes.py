@@ -67,7 +67,7 @@ class SoftModes:
         last = (norm(model.modes) > 0).sum(dim=1) - 1
         modes = model.modes[list(range(len(origins))), run.tensor(slots, torch.long).minimum(last)]
         headings = run.tensor(signs)[:, None] * modes
-        rows = [row for row, x in enumerate(model.x) if not self._leads_back(x, headings[row])]
+        rows = [row for row, back in enumerate(self._lead_back(model.x, headings)) if not back]
         if rows:
             tasks = [RunTask(origin=origins[row], index=1) for row in rows]
             walkers = context.walkers(tasks, model.x[rows])
@@ -76,9 +76,11 @@ class SoftModes:
             run.engine.launch(self._climb, walkers)
         return len(rows)
 
-    def _leads_back(self, x: Tensor, heading: Tensor) -> bool:
-        """A flow from a saddle arrives at its minimum `x` `(n,)` along the softest mode."""
+    def _lead_back(self, x: Tensor, headings: Tensor) -> list[bool]:
+        """A flow from a saddle arrives at its minimum, a row of `x`, along the softest mode."""
         saddles = self._run.landscape.graph.by_index.get(1, [])[-_LATEST_SADDLES:]
         if not saddles:
-            return False
-        return bool((unit(self._run.modes.positions(saddles) - x) @ heading > _TOWARDS).any())
+            return [False] * len(x)
+        places = self._run.modes.positions(saddles)
+        climbs = zip(x, headings, strict=True)
+        return [bool((unit(places - start) @ way > _TOWARDS).any()) for start, way in climbs]

@@ -7,6 +7,7 @@ fast as it learns them, whereas here a search inherits all that the one before i
 import copy
 import math
 from collections.abc import Callable, Generator
+from functools import partial
 from typing import Self, TypeVar
 
 import torch
@@ -17,6 +18,7 @@ from ddcid_torch.problem.derivatives import Gradient
 from ddcid_torch.problem.objective import Objective
 from ddcid_torch.problem.potential import Function
 from ddcid_torch.search.band import rounding
+from ddcid_torch.search.path_gradients import in_float64
 from ddcid_torch.search.scales import Scales
 
 Result = TypeVar("Result")
@@ -61,15 +63,11 @@ class BfgsWalker:
         """A walker whose derivatives are in float32, where that pays."""
         coarse = objective.coarse
 
-        def gradient(points: Tensor) -> tuple[Tensor, Tensor]:
-            values, slopes = coarse.gradient(points.to(coarse.dtype))
-            return values, slopes.to(points)
-
         def operator(points: Tensor) -> Function:
             product = coarse.operator(points.to(coarse.dtype))
             return lambda vectors: product(vectors.to(coarse.dtype)).to(vectors)
 
-        return cls(gradient, Scales(length, coarse.eps), x, inverse, operator)
+        return cls(partial(in_float64, coarse), Scales(length, coarse.eps), x, inverse, operator)
 
     def copy(self) -> Self:
         twin = copy.copy(self)

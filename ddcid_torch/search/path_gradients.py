@@ -29,7 +29,7 @@ class PathGradients:
 
     def precise(self, x: Tensor) -> tuple[Tensor, Tensor]:
         began = time.perf_counter()
-        results = _in_float64(self.objective, x)
+        results = in_float64(self.objective, x)
         self.seconds_each = min(self.seconds_each, (time.perf_counter() - began) / len(x))
         return results
 
@@ -55,7 +55,7 @@ class PathGradients:
     def resolving(self, difference: float) -> Gradient:
         """The cheapest way that tells apart values which differ by this much."""
         coarse, error = self._float32
-        return partial(_in_float64, coarse) if error < _ERROR_SHARE * difference else self.precise
+        return partial(in_float64, coarse) if error < _ERROR_SHARE * difference else self.precise
 
     @cached_property
     def _float32(self) -> tuple[Objective, float]:
@@ -66,13 +66,13 @@ class PathGradients:
             return objective, math.inf
         a, b = objective.starts
         x = torch.stack([a.lerp(b, 1 / 3), a.lerp(b, 2 / 3)])
-        value, gradient = _in_float64(coarse, x)
+        value, gradient = in_float64(coarse, x)
         exact_value, exact_gradient = self.precise(x)
         if not (gradient - exact_gradient).norm() < _ERROR_SHARE * exact_gradient.norm():
             return objective, math.inf
         return coarse, float(((value - exact_value).abs() + coarse.eps * exact_value.abs()).max())
 
 
-def _in_float64(objective: Objective, x: Tensor) -> tuple[Tensor, Tensor]:
+def in_float64(objective: Objective, x: Tensor) -> tuple[Tensor, Tensor]:
     value, gradient = objective.gradient(x.to(objective.dtype))
     return value.double(), gradient.double()
