@@ -11,6 +11,7 @@ from ddcid_torch.explorer.curve_search import CurveSearch
 from ddcid_torch.explorer.strategy import RunContext
 from ddcid_torch.landscape.points import CriticalPoint
 from ddcid_torch.search.band import Band, bent_line, sideways
+from ddcid_torch.search.bfgs import Steps
 from ddcid_torch.search.leads import Lead, leads
 
 # Each job gets at most this many steps. The first curve also gets at most this share of the time.
@@ -25,6 +26,8 @@ _ROUGHNESS = 0.02
 _CHEAP_CORNERS, _DEAR_CORNERS = 9, 3
 # A gap's first band is bent at random by this share of its width, and later ones by that.
 _FIRST_BEND, _LATER_BEND = 0.01, 0.4
+# A band that is to show the whole valley between the ends gets at most this many stages.
+_VALLEY_STAGES = 7
 # The curve is laid along another path only if that takes this share off its rise.
 _LEAST_GAIN = 1e-3
 
@@ -89,6 +92,15 @@ class Bridges:
         self.leads = [lead for lead in leads(band) if lead.index or self._cheap]
         if whole:
             yield from self.offer(band)
+
+    def lowered(self, a: CriticalPoint, b: CriticalPoint) -> Steps[Band]:
+        """A band between the ends' minima that follows the valley, and not just its pass."""
+        band = self.band(self.between(a, b), max(a.value, b.value))
+        for _ in range(_VALLEY_STAGES):
+            if not band.finished:
+                yield from self._limited(band.stage())
+                band.settle()
+        return band
 
     def offer(self, band: Band) -> Iterator[None]:
         """Take in a band between the ends' minima, and lay the curve along it if that is lower."""

@@ -16,6 +16,7 @@ from ddcid_torch.explorer.strategy import Outcome, RunContext, RunTask
 from ddcid_torch.landscape.points import CriticalPoint
 from ddcid_torch.landscape.records import StopReason
 from ddcid_torch.search.dragging import FIRST_STEP
+from ddcid_torch.search.inverse_hessian import MOST_VARIABLES
 from ddcid_torch.search.phase import Phase
 from ddcid_torch.search.trust import Descent
 
@@ -28,8 +29,6 @@ _UNVERIFIED = (
     "Saddles are verified only as part of a whole chain, so {count} that were sketched on the way "
     "are not listed. A resumed run must find them again: one longer run is quicker."
 )
-# Beyond this many variables, updating an n × n matrix costs more than a net's gradient.
-_MOST_VARIABLES = 3000
 
 
 @dataclass(eq=False, kw_only=True)
@@ -48,7 +47,7 @@ class Scouting(Joining):
         """For a smooth net without a closed form. Elsewhere gradient flow is affordable."""
         objective, method = run.context.objective, run.options.method
         return (
-            FEW_VARIABLES < objective.dim <= _MOST_VARIABLES
+            FEW_VARIABLES < objective.dim <= MOST_VARIABLES
             and objective.prices.numbers > 0
             and objective.potential.smooth
             and not objective.closed_form
@@ -98,7 +97,9 @@ class Scouting(Joining):
     def _narrow(self, edges_idle: bool, may_launch: bool) -> Iterator[None] | None:
         if self._gaps is None or len(self.engine) or self.finished() is StopReason.CONNECTED:
             return None
-        sketch = self._updated_sketch()
+        fresh, sketch = self._sketch is None, self._updated_sketch()
+        if fresh and may_launch and self._pass == math.inf:
+            return self._split_gap(sketch)
         joined = self._joined(sketch)
         a, b = sketch.ends
         if nx.has_path(joined, a, b):
@@ -109,6 +110,11 @@ class Scouting(Joining):
             return None
         self.landscape.stats.attempts += 1
         return sketch.extend(joined)
+
+    def _split_gap(self, sketch: Sketch) -> Iterator[None]:
+        """The curve will not do, as it need be no lower than the points that were given."""
+        band = yield from self._bridges.lowered(*self.landscape.ends)
+        yield from sketch.descend_along(band.lowest)
 
     def _check(self, crossing: Crossing) -> None:
         """Its minima come first, so that the saddle is joined to them as soon as it is listed."""

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ddcid_torch.curvature.local_model import norm, normal, unit
 from ddcid_torch.explorer.gaps import gap_cost, widest_gap
+from ddcid_torch.landscape.curve import along
 from ddcid_torch.search.bfgs import BfgsWalker, Steps
 from ddcid_torch.search.context import SearchContext
 from ddcid_torch.search.dragging import Drag, climb, descend_from
+from ddcid_torch.search.inverse_hessian import InverseHessian
 
 # Two sightings are of one point if they are this many length scales apart, and their values differ
 # no more than a move of that many along a typical mode would make them.
@@ -20,6 +22,10 @@ _SAME_PLACE, _SAME_VALUE = 0.1, 0.02
 _NEIGHBOURS = 10
 # Once a gap has been tried from each side, drags aim off by this share of its width.
 _DETOUR = 0.5
+# A drag gets this many humps. After those it is mostly high on a wall, where climbs fail.
+_MOST_HUMPS = 4
+# Descents start along a low path this many length scales apart, and at most this many of them.
+_SPACING, _MOST_DESCENTS = 1.5, 24
 # Places on the line between the ends at which its rise is measured.
 _LINE_SAMPLES = 8
 # Numbers in the inverse Hessians that are kept: 256 MB.
@@ -57,7 +63,7 @@ class Sketch:
         self._prints: dict[Sighting, Tensor] = {}
         self._widths: dict[Gap, float] = {}
         self._tries: Counter[frozenset[Sighting]] = Counter()
-        self._inverses: OrderedDict[Sighting, Tensor] = OrderedDict()
+        self._inverses: OrderedDict[Sighting, InverseHessian] = OrderedDict()
         for end in ends:
             self.add_minimum(end)
 
@@ -84,6 +90,20 @@ class Sketch:
                 return other
         return None
 
+    def descend_along(self, path: Tensor) -> Steps[None]:
+        """Add the minima below a low path `(K, n)` between the ends, which split the gap.
+
+        The straight way to the far end says little of where a bent valley leads.
+        """
+        length = float(norm(path.diff(dim=0)).sum()) / self._context.scales.length
+        count = min(int(length / _SPACING), _MOST_DESCENTS)
+        inverse = self._first_guess(self.ends[0].x)
+        for x in along(path, torch.linspace(0, 1, count + 2).to(path))[1:-1]:
+            walker = self._walker(x, inverse.copy())
+            if (yield from descend_from(walker, torch.zeros_like(x))):
+                self._minimum_at(walker)
+                inverse = walker.inverse
+
     def extend(self, joined: nx.Graph) -> Steps[None]:
         """Look for one new saddle in a gap between the ends, given which minima are `joined`."""
         costs = {gap: gap_cost(w, self._tries[frozenset(gap)]) for gap, w in self._widths.items()}
@@ -91,7 +111,9 @@ class Sketch:
         drag = yield from self._drag(gap, self._tries[frozenset(gap)])
         self._tries[frozenset(gap)] += 1
         floor = min(end.value for end in gap)
-        while (hump := (yield from drag.next_hump())) is not None:
+        for _ in range(_MOST_HUMPS):
+            if (hump := (yield from drag.next_hump())) is None:
+                return
             walker, mode = hump[0], (yield from climb(*hump, floor))
             saddle = Sighting(walker.x, walker.value)
             if mode is not None and self.twin(saddle, self._saddles) is None:
@@ -103,12 +125,12 @@ class Sketch:
         """From the higher minimum first, as it has the shorter way up."""
         context = self._context
         start, end = sorted(gap, key=lambda minimum: minimum.value, reverse=tries % 2 == 0)
-        inverse = (yield from self._inverse(start)).clone()
+        inverse = (yield from self._inverse(start)).copy()
         goal = context.space.align(end.x, start.x)
         if tries >= 2:
             soft = inverse @ (inverse @ normal(goal, context.generator))
             goal = goal + _DETOUR * norm(goal - start.x) * unit(soft)
-        return Drag(self._walker(start, inverse), goal)
+        return Drag(self._walker(start.x, inverse), goal)
 
     def _cross(self, saddle: Sighting, walker: BfgsWalker, mode: Tensor) -> Steps[None]:
         crossing = Crossing(saddle, [], [])
@@ -116,30 +138,36 @@ class Sketch:
             below = walker.copy()
             if not (yield from descend_from(below, heading)) or below.value >= saddle.value:
                 return
-            minimum = Sighting(below.x, below.value)
-            if (known := self.twin(minimum, self.minima)) is None:
-                self.add_minimum(minimum)
-                self._remember(minimum, below.inverse)
             crossing.stops.append(below.x)
-            crossing.minima.append(known or minimum)
+            crossing.minima.append(self._minimum_at(below))
         self.crossings.append(crossing)
 
-    def _inverse(self, minimum: Sighting) -> Steps[Tensor]:
-        """An estimate `(n, n)` of H⁻¹ there. If none is kept, a descent back to it gives one."""
+    def _minimum_at(self, walker: BfgsWalker) -> Sighting:
+        """The known one, or else a new one."""
+        minimum = Sighting(walker.x, walker.value)
+        if (known := self.twin(minimum, self.minima)) is None:
+            self.add_minimum(minimum)
+            self._remember(minimum, walker.inverse)
+        return known or minimum
+
+    def _inverse(self, minimum: Sighting) -> Steps[InverseHessian]:
+        """An estimate of H⁻¹ there. If none is kept, a descent back to it gives one."""
         if minimum not in self._inverses:
-            guess = torch.full_like(minimum.x, self._softness).diag()
-            walker = self._walker(minimum, guess)
+            walker = self._walker(minimum.x, self._first_guess(minimum.x))
             yield from descend_from(walker, unit(normal(minimum.x, self._context.generator)))
             self._remember(minimum, walker.inverse)
         return self._inverses[minimum]
 
-    def _walker(self, start: Sighting, inverse: Tensor) -> BfgsWalker:
-        context = self._context
-        return BfgsWalker.coarse(context.objective, context.scales.length, start.x, inverse)
+    def _first_guess(self, x: Tensor) -> InverseHessian:
+        return InverseHessian(torch.full_like(x, self._softness).diag())
 
-    def _remember(self, minimum: Sighting, inverse: Tensor) -> None:
+    def _walker(self, x: Tensor, inverse: InverseHessian) -> BfgsWalker:
+        context = self._context
+        return BfgsWalker.on(context.objective.coarse, context.scales.length, x, inverse)
+
+    def _remember(self, minimum: Sighting, inverse: InverseHessian) -> None:
         self._inverses[minimum] = inverse
-        if len(self._inverses) > max(2, _KEPT_NUMBERS // inverse.numel()):
+        if len(self._inverses) > max(2, _KEPT_NUMBERS // len(minimum.x) ** 2):
             self._inverses.popitem(last=False)
 
     def _distance(self, a: Sighting, b: Sighting) -> float:

@@ -37,11 +37,16 @@ class Curve:
         t = torch.as_tensor(t, dtype=torch.float64, device="cpu")
         if not ((t >= 0) & (t <= 1)).all():
             raise ValueError("t must lie between 0 and 1")
-        places = corner_places(self.x)
-        segment = torch.searchsorted(places[1:-1], t.contiguous(), right=True)
-        start, end = places[segment], places[segment + 1]
-        share = torch.where(end > start, (t - start) / (end - start), t)
-        return self.x[segment].lerp(self.x[segment + 1], share[..., None].to(self.x))
+        return along(self.x, t)
+
+
+def along(x: Tensor, t: Tensor) -> Tensor:
+    """The points at the shares `t` of the length of the polyline with corners `x` `(K, n)`."""
+    places = corner_places(x)
+    segment = torch.searchsorted(places[1:-1], t.contiguous(), right=True)
+    start, end = places[segment], places[segment + 1]
+    share = torch.where(end > start, (t - start) / (end - start), t)
+    return x[segment].lerp(x[segment + 1], share[..., None].to(x))
 
 
 def corner_places(x: Tensor) -> Tensor:

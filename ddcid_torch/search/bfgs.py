@@ -18,6 +18,7 @@ from ddcid_torch.problem.derivatives import Gradient
 from ddcid_torch.problem.objective import Objective
 from ddcid_torch.problem.potential import Function
 from ddcid_torch.search.band import rounding
+from ddcid_torch.search.inverse_hessian import InverseHessian
 from ddcid_torch.search.path_gradients import in_float64
 from ddcid_torch.search.scales import Scales
 
@@ -29,15 +30,12 @@ Steps = Generator[None, None, Result]
 _LONGEST_STEP, _LEAST_RADIUS = 0.5, 0.1
 # The next step's greatest length, as a multiple of an accepted and of a rejected one's.
 _GROWTH, _SHRINKAGE = 3.0, 0.4
-# BFGS is slow to unlearn stiffness, so a step that meets less than it expected softens the whole
-# estimate (Al-Baali 1998), by this power of the ratio.
-_SOFTENING = 0.1
 # The lowest mode is refined by at most this many products, until λ has this relative error.
 _MODE_STEPS, _MODE_ERROR = 8, 0.05
 
 
 class BfgsWalker:
-    """Stands at `x` `(n,)`. `inverse` `(n, n)` estimates |H|⁻¹, and is updated in place.
+    """Stands at `x` `(n,)`. `inverse` estimates |H|⁻¹, and learns from each step.
 
     Products with the Hessian come from `operator`, or else from differences of gradients.
     """
@@ -47,7 +45,7 @@ class BfgsWalker:
         gradient: Gradient,
         scales: Scales,
         x: Tensor,
-        inverse: Tensor,
+        inverse: InverseHessian,
         operator: Callable[[Tensor], Function] | None = None,
     ) -> None:
         self._evaluate, self.scales, self.inverse = gradient, scales, inverse
@@ -59,19 +57,19 @@ class BfgsWalker:
         self.x, (self.value, self.gradient) = x, self._at(x)
 
     @classmethod
-    def coarse(cls, objective: Objective, length: float, x: Tensor, inverse: Tensor) -> Self:
-        """A walker whose derivatives are in float32, where that pays."""
-        coarse = objective.coarse
+    def on(cls, objective: Objective, length: float, x: Tensor, inverse: InverseHessian) -> Self:
+        """A walker in float64, whatever the precision of the objective's derivatives."""
 
         def operator(points: Tensor) -> Function:
-            product = coarse.operator(points.to(coarse.dtype))
-            return lambda vectors: product(vectors.to(coarse.dtype)).to(vectors)
+            product = objective.operator(points.to(objective.dtype))
+            return lambda vectors: product(vectors.to(objective.dtype)).to(vectors)
 
-        return cls(partial(in_float64, coarse), Scales(length, coarse.eps), x, inverse, operator)
+        scales = Scales(length, objective.eps)
+        return cls(partial(in_float64, objective), scales, x, inverse, operator)
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.inverse = self.inverse.clone()
+        twin.inverse = self.inverse.copy()
         return twin
 
     def descend(
@@ -83,19 +81,20 @@ class BfgsWalker:
         """
         self._radius = max(self._radius, _LEAST_RADIUS * self.scales.length)
         start = self.x
+        # The gradient and any normal, and their images, which spare all but one product a step.
+        vectors = torch.stack([self.gradient] if normal is None else [self.gradient, normal])
+        images = torch.stack([self.inverse @ vector for vector in vectors])
         for _ in range(steps):
-            if norm(self.x - start) > reach:
+            if reach < math.inf and norm(self.x - start) > reach:
                 break
-            if normal is None:
-                step = -(self.inverse @ self.gradient)
-            else:
-                step, response = torch.stack([-self.gradient, normal]) @ self.inverse
-                step = step - response * (step @ normal) / (response @ normal)
+            step = -images[0]
+            if normal is not None:
+                along, response = (images @ normal).tolist()
+                step.add_(images[1], alpha=along / response if response else math.nan)
             length = float(norm(step))
             if not length > tolerance:
                 return length <= tolerance
-            share = min(1.0, self._radius / length)
-            self._try(share * step, -share * share * float(step @ self.gradient))
+            self._try(step, length, vectors, images)
             yield
         return False
 
@@ -123,7 +122,7 @@ class BfgsWalker:
         for vector, own_image in zip(basis[1:], images[1:], strict=True):
             move, change = _across(vector, mode), own_image - (vector @ mode) * image
             if move @ change > abs(value) * (move @ move):
-                self._learn(move, change, 0.0)
+                self.inverse.learn(move, change, self.inverse @ change)
         return value, mode
 
     def _at(self, x: Tensor) -> tuple[float, Tensor]:
@@ -135,30 +134,31 @@ class BfgsWalker:
         product: Tensor = (self._evaluate(self.x + width * vector)[1] - self.gradient) / width
         return product
 
-    def _try(self, step: Tensor, expected: float) -> None:
-        """Take the step if g falls, and learn from it either way. `expected` is its sᵀHs."""
-        value, gradient = self._at(self.x + step)
-        rise, change = value - self.value, gradient - self.gradient
+    def _try(self, step: Tensor, length: float, vectors: Tensor, images: Tensor) -> None:
+        """Go along `step` if g falls, and learn from it either way. Updates the rows in place."""
+        share = min(1.0, self._radius / length)
+        step, length = share * step, share * length
+        value, gradient = self._at(x := self.x + step)
+        change, image = gradient - self.gradient, self.inverse @ gradient
+        rise, slope, curvature = (
+            value - self.value,
+            float(step @ self.gradient),
+            float(step @ change),
+        )
         if abs(rise) < rounding(value, self.scales.eps):
-            rise = float((gradient + self.gradient) @ step) / 2
-        curvature, length = float(step @ change), float(norm(step))
-        # A wild trial says more about a far-off wall than about the valley.
-        if curvature > max(rise, 0.0):
-            self._learn(step, change, expected)
-        if rise <= 0 and gradient.isfinite().all():
-            self.x, self.value, self.gradient = self.x + step, value, gradient
+            rise = slope + curvature / 2
+        image_of_change = image - images[0]
+        if rise <= 0 and math.isfinite(curvature):
+            self.x, self.value, self.gradient = x, value, gradient
+            vectors[0], images[0] = gradient, image
             longest = _LONGEST_STEP * self.scales.length
             self._radius = min(max(self._radius, _GROWTH * length), longest)
         else:
             self._radius = _SHRINKAGE * length
-
-    def _learn(self, move: Tensor, change: Tensor, expected: float) -> None:
-        """The BFGS update (Nocedal and Wright, equation 6.17), in one pass over the matrix."""
-        curvature = float(move @ change)
-        softening = max(1.0, expected / curvature) ** _SOFTENING
-        image = softening * (self.inverse @ change)
-        half = ((1 + change @ image / curvature) / 2 * move - image) / curvature
-        self.inverse.addmm_(torch.stack([move, half]).T, torch.stack([half, move]), beta=softening)
+        # A wild trial says more about a far-off wall than about the valley.
+        if max(rise, 0.0) < curvature < math.inf:
+            factor, left, right = self.inverse.learn(step, change, image_of_change, -share * slope)
+            images.addmm_(vectors @ left.T, right, beta=factor)
 
 
 def _across(vector: Tensor, normal: Tensor) -> Tensor:

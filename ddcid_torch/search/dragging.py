@@ -60,7 +60,7 @@ class Drag:
             if not math.isfinite(walker.value):
                 break
             slipped = norm(walker.x - aim) > reach
-            rising = not slipped and bool(walker.gradient @ walker.inverse @ pull > 0)
+            rising = not slipped and bool(walker.gradient @ (walker.inverse @ pull) > 0)
             was_rising, self._rising = self._rising, rising
             if was_rising and not rising:
                 return walker.copy(), unit(walker.x - start)

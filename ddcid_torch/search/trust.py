@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.curvature.local_model import LocalModel, dot, norm
-from ddcid_torch.search import preconditioned
+from ddcid_torch.search import bfgs_descent, preconditioned
 from ddcid_torch.search.context import SearchContext
 from ddcid_torch.search.directions import LATEST, damped, fit, flowing, least_squares
 from ddcid_torch.search.phase import CurvedPhase, Phase, Verdict, verdicts
@@ -247,6 +247,8 @@ def quasi_newton(context: SearchContext, max_steps: int, then: Phase) -> Phase:
 def descent(context: SearchContext, max_steps: int) -> Phase:
     """The quickest way down to some minimum, which need not be the one that the flow ends in."""
     exact = Descent(context, max_steps)
+    if preconditioned.suits(context.objective) and bfgs_descent.suits(context.objective):
+        return bfgs_descent.BfgsDescent(context, max_steps, then=exact)
     return exact if context.objective.dim <= _TINY else quasi_newton(context, max_steps, exact)
 
 

@@ -12,6 +12,7 @@ from ddcid_torch.problem.kinks.piecewise import Piece
 from ddcid_torch.problem.kinks.route import Array
 from ddcid_torch.search.bfgs import BfgsWalker, Steps
 from ddcid_torch.search.dragging import next_reach, step_to_top
+from ddcid_torch.search.inverse_hessian import InverseHessian
 from ddcid_torch.search.kinks.context import EPS, KinkContext, Search
 from ddcid_torch.search.scales import Scales
 
@@ -38,7 +39,8 @@ def down_the_watershed(
         latest[:] = [context.function.rounded(points[0].numpy(), widths)]
         return points.new_tensor([latest[0].value]), torch.from_numpy(latest[0].gradient)[None]
 
-    inverse = torch.from_numpy(_SOFTER * context.length / context.force * np.eye(len(x)))
+    guess = torch.from_numpy(_SOFTER * context.length / context.force * np.eye(len(x)))
+    inverse = InverseHessian(guess)
     walker = BfgsWalker(gradient, Scales(context.length, EPS), torch.from_numpy(x), inverse)
     mode = torch.from_numpy(across.copy())
     for _ in _follow(walker, mode):

@@ -1,6 +1,8 @@
 """Rows of any model's Gauss-Newton matrix, from gradients of single examples by `vmap`."""
 
 import warnings
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,13 +21,56 @@ _MOST_ROWS, _ROWS_PER_EXAMPLE = 1024, 1.5
 _MOST_NUMBERS = 2**24
 # With room for fewer rows than this, most of the stiff directions would be missed.
 _FEWEST_ROWS = 128
+# Activations bend over a distance of 1. So stiff directions turn too little to matter within the
+# first of these distances, and are still a help within the second.
+_SAME_POINT, _SAME_VALLEY = 1e-3, 1.0
+# Rows are kept for this many points, which is a few for each walker.
+_MOST_KEPT = 8
+
+
+class RecentRows:
+    """Rows and their Gram matrix at the latest points. Those of a point nearby serve as well.
+
+    Each is also lent so many `times` to a point that is merely in the same valley.
+    """
+
+    def __init__(self, times: int) -> None:
+        self._times = times
+        self._kept: list[_Kept] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts empty, so that a run does not depend on those before it."""
+        return RecentRows, (self._times,)
+
+    def at(self, loss: ChunkedLoss, x: Tensor) -> tuple[Tensor, Tensor]:
+        alike = [k for k in self._kept if (k.x.dtype, k.x.device) == (x.dtype, x.device)]
+        nearest = min(alike, key=lambda kept: float(torch.dist(kept.x, x)), default=None)
+        if nearest is not None:
+            distance = float(torch.dist(nearest.x, x))
+            if distance < _SAME_POINT or (distance < _SAME_VALLEY and nearest.lent < self._times):
+                nearest.lent += 1
+                return nearest.rows, nearest.gram
+        rows = _rows_at(loss, x)
+        fresh = _Kept(x.clone(), rows, rows @ rows.T)
+        room = min(_MOST_KEPT, _MOST_NUMBERS // rows.numel())
+        self._kept = [fresh, *self._kept][:room]
+        return fresh.rows, fresh.gram
+
+
+@dataclass
+class _Kept:
+    x: Tensor
+    rows: Tensor
+    gram: Tensor
+    lent: int = 0
 
 
 class ExampleRows:
     """At `(B, n)` points."""
 
-    def __init__(self, loss: ChunkedLoss, x: Tensor) -> None:
-        self._rows = torch.stack([_rows_at(loss, point) for point in x])
+    def __init__(self, loss: ChunkedLoss, x: Tensor, recent: RecentRows) -> None:
+        pairs = [recent.at(loss, point) for point in x]
+        self._rows, self._gram = (torch.stack(parts) for parts in zip(*pairs, strict=True))
 
     @staticmethod
     def suit(loss: ChunkedLoss) -> bool:
@@ -42,7 +87,7 @@ class ExampleRows:
             return False
 
     def gram(self) -> Tensor:
-        return self._rows @ self._rows.mT
+        return self._gram
 
     def corrected(self, vectors: Tensor, solve: Function) -> Tensor:
         weights = solve((vectors[:, None] @ self._rows.mT)[:, 0])

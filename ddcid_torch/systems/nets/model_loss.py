@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ddcid_torch.problem import differences
+from ddcid_torch.problem.derivatives import Derivatives
 from ddcid_torch.problem.kinks.route import Indices, KinkFacts
 from ddcid_torch.problem.potential import Function, Jump, Potential
 from ddcid_torch.problem.prices import Prices
@@ -24,8 +25,9 @@ from ddcid_torch.systems.nets.checks import (
     check_model,
 )
 from ddcid_torch.systems.nets.chunked import ChunkedLoss
+from ddcid_torch.systems.nets.compiled.loss import compile_loss
 from ddcid_torch.systems.nets.description import describe
-from ddcid_torch.systems.nets.example_gradients import ExampleRows
+from ddcid_torch.systems.nets.example_gradients import ExampleRows, RecentRows
 from ddcid_torch.systems.nets.fingerprint import Fingerprints
 from ddcid_torch.systems.nets.gauss_newton import shifted_inverse
 from ddcid_torch.systems.nets.length import measure_length
@@ -35,7 +37,7 @@ from ddcid_torch.systems.nets.mlp.hessian import HessianAssembler
 from ddcid_torch.systems.nets.mlp.kinked import KinkedNetwork
 from ddcid_torch.systems.nets.mlp.recognise import closed_form
 from ddcid_torch.systems.nets.net import LossFunction, Net, Scorer, copy_module
-from ddcid_torch.systems.nets.prices import autograd_prices, closed_form_prices
+from ddcid_torch.systems.nets.prices import autograd_prices, closed_form_prices, compiled_prices
 from ddcid_torch.systems.nets.reading import read
 from ddcid_torch.systems.nets.scale_free import scale_free_groups
 from ddcid_torch.systems.nets.shares import gather
@@ -48,6 +50,8 @@ if TYPE_CHECKING:
 
 # Examples on which the structure of the loss is tested.
 _TESTED = 32
+# The preconditioner's rows come from autograd, so beside compiled gradients they must last longer.
+_COMPILED_LOANS = 4
 
 
 class ModelLoss(Potential):
@@ -126,6 +130,9 @@ class ModelLoss(Potential):
                 self._holdout = ChunkedLoss(net, held, chunk_size)
         self._network = closed_form(self._loss, len(kinks))
         self.closed_form = self._network is not None
+        wanted = self.smooth and net.twice_differentiable and not self.closed_form
+        self._compiled = compile_loss(self._loss) if wanted else None
+        self._recent_rows = RecentRows(_COMPILED_LOANS if self._compiled else 0)
         polynomial = self._network is not None and self._network.polynomial
         self._unfading = math.inf if polynomial else self.weight_decay
         if not (net.twice_differentiable or self.closed_form):
@@ -138,6 +145,11 @@ class ModelLoss(Potential):
         self._facts = describe(self._loss)
         shrinking = self.scale_free_groups() if self.weight_decay else []
         self.runaway_advice = advice.runaway_advice(net.weights, self.weight_decay, shrinking)
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the derivatives come from machine code. If not, a debug log says why."""
+        return self._general_route(self._loss.net.weights.start) is self._compiled
 
     @torch.inference_mode(False)
     def scale_free_groups(self) -> list[Tensor]:
@@ -200,14 +212,15 @@ class ModelLoss(Potential):
     @torch.inference_mode(False)
     def batch_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         own = self._own(x).detach()
-        value, gradient = self._decayed(own, *(self._network or self._loss).gradient(own))
+        route = self._network or self._general_route(own)
+        value, gradient = self._decayed(own, *route.gradient(own))
         return _like(value, x), _like(gradient, x)
 
     @torch.inference_mode(False)
     def batch_hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         own = self._own(x).detach()
         if self._network is None:
-            value, gradient, hessian = self._loss.hessian(own)
+            value, gradient, hessian = self._general_route(own).hessian(own)
         else:
             if self._assembler is None or self._assembler.inputs is not self._network.inputs:
                 self._assembler = HessianAssembler(self._network)
@@ -218,7 +231,8 @@ class ModelLoss(Potential):
 
     @torch.inference_mode(False)
     def hessian_operator(self, x: Tensor) -> Function:
-        operator = (self._network or self._loss).operator(self._own(x).detach())
+        own = self._own(x).detach()
+        operator = (self._network or self._general_route(own)).operator(own)
 
         @torch.inference_mode(False)
         def product(vectors: Tensor) -> Tensor:
@@ -301,7 +315,7 @@ class ModelLoss(Potential):
         if self._network is not None:
             return shifted_inverse(LayerRows(self._network, own, shift), shift)
         if self._takes_single_examples:
-            return shifted_inverse(ExampleRows(self._loss, own), shift)
+            return shifted_inverse(ExampleRows(self._loss, own, self._recent_rows), shift)
         # Most of a trained net's eigenvalues lie near the decay.
         return lambda vectors: vectors / shift[:, None]
 
@@ -315,7 +329,13 @@ class ModelLoss(Potential):
         decay = bool(self.weight_decay)
         if self.closed_form:
             return closed_form_prices(self.dim, numbers, decay)
-        return autograd_prices(self.dim, numbers, decay, lambda: self._takes_single_examples)
+
+        def has_rows() -> bool:
+            return self._takes_single_examples
+
+        if self._compiled and self.compiled:
+            return compiled_prices(self.dim, numbers, self._compiled.terms, decay, has_rows)
+        return autograd_prices(self.dim, numbers, decay, has_rows)
 
     def _images(self, x: Tensor, reference: Tensor) -> list[Tensor]:
         return self.images(x, reference)
@@ -337,6 +357,9 @@ class ModelLoss(Potential):
             for units in (kinds if self.weight_decay else ())
             for block in range(units.shape[0])
         ]
+
+    def _general_route(self, x: Tensor) -> Derivatives:
+        return self._compiled if self._compiled and self._compiled.takes(x) else self._loss
 
     def _own(self, x: Tensor) -> Tensor:
         start = self._loss.net.weights.start

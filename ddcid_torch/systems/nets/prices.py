@@ -18,6 +18,11 @@ _CHEAP_WITHOUT_DECAY = 53
 # The products that settle an index with the Gauss-Newton preconditioner.
 _PRECONDITIONED_SPECTRUM = 200
 
+# Compiled code, in gradients: a column of the Hessian, and a product in float32.
+_COMPILED_COLUMN, _COMPILED_PRODUCT = 1.3, 1.5
+# In its terms: calling it, the algebra around a product, and a preconditioned step.
+_CALL_TERMS, _SUBSPACE_TERMS, _STEP_TERMS = 500_000, 5_000_000, 250_000_000
+
 
 def closed_form_prices(dim: int, numbers: int, decay: bool) -> Prices:
     hessian = dim / _COLUMNS_FOR_A_GRADIENT
@@ -33,4 +38,16 @@ def autograd_prices(dim: int, numbers: int, decay: bool, has_rows: Callable[[], 
     # Without decay there are many zero modes, and each takes a run of its own.
     if decay and has_rows():
         return prices._replace(preconditioned=True, spectrum=_PRECONDITIONED_SPECTRUM)
+    return prices._replace(preconditioned=decay or has_rows())
+
+
+def compiled_prices(
+    dim: int, numbers: int, terms: int, decay: bool, has_rows: Callable[[], bool]
+) -> Prices:
+    """`terms` are the products of two numbers in one gradient."""
+    gradient, hessian = terms + _CALL_TERMS, _COMPILED_COLUMN * dim * terms + _CALL_TERMS
+    product = _COMPILED_PRODUCT * terms + _SUBSPACE_TERMS
+    prices = Prices(product / gradient, hessian / gradient, numbers)
+    if hessian <= _STEP_TERMS or prices.hessian <= _CHEAP_AUTOGRAD:
+        return prices
     return prices._replace(preconditioned=decay or has_rows())

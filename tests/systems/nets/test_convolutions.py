@@ -15,7 +15,7 @@ LAYERS = {
 
 
 @pytest.mark.parametrize("name", LAYERS)
-def test_derivatives_by_a_matrix_are_those_of_the_convolution(name):
+def test_derivatives_by_a_matrix_are_those_of_the_convolution(name, by_autograd):
     torch.manual_seed(0)
     make, shape = LAYERS[name]
     model, inputs = nn.Sequential(make(), nn.Tanh()).double(), torch.randn(40, *shape).double()

@@ -112,7 +112,7 @@ def test_a_loss_that_cannot_be_cut_is_evaluated_whole():
     torch.testing.assert_close(loss(loss.start().float()), root(model(INPUTS), INPUTS))
 
 
-def test_no_tensor_grows_with_the_data(monkeypatch):
+def test_no_tensor_grows_with_the_data(monkeypatch, by_autograd):
     class Largest(TorchDispatchMode):
         size = 0
 

@@ -15,11 +15,14 @@ from ddcid_torch.curvature.dense import Dense
 from ddcid_torch.curvature.lowest_modes import PreconditionedSpectra
 from ddcid_torch.explorer import long_steps
 from ddcid_torch.problem.prepare import prepare
-from ddcid_torch.systems.nets.example_gradients import ExampleRows
+from ddcid_torch.systems.nets.example_gradients import ExampleRows, RecentRows
 from ddcid_torch.systems.nets.gauss_newton import sample_rows, shifted_inverse
 
 RAW, LABELS = map(torch.from_numpy, load_wine(return_X_y=True))
 INPUTS = (RAW - RAW.mean(0)) / RAW.std(0)
+
+
+pytestmark = pytest.mark.usefixtures("by_autograd")
 
 
 def loss_of(make, inputs=INPUTS, targets=LABELS, criterion=F.cross_entropy, **options):
@@ -81,7 +84,7 @@ def test_all_rows_give_the_gauss_newton_matrix():
     # A linear model's Hessian is its Gauss-Newton matrix, and 40 rows hold its 20 examples'.
     loss = loss_of(lambda: nn.Linear(13, 1), INPUTS[:20], RAW[:20, :1], F.mse_loss)
     x, vector = loss.start(), torch.arange(14.0).double()
-    solve = shifted_inverse(ExampleRows(loss._loss, x[None]), x.new_tensor([1e-3]))
+    solve = shifted_inverse(ExampleRows(loss._loss, x[None], RecentRows(0)), x.new_tensor([1e-3]))
     hessian = torch.autograd.functional.hessian(loss, x)
     torch.testing.assert_close(solve(vector[None])[0], torch.linalg.solve(hessian, vector))
 
