@@ -91,6 +91,9 @@ class Davidson:
         return self._exact.spectrum(x)
 
     def images(self, x: Tensor, modes: Tensor) -> Tensor:
+        prices = self.objective.prices
+        if self._exact.has_hessians and modes.shape[1] * prices.product > prices.hessian:
+            return self._exact.images(x, modes)
         return images_by_products(self.objective.operator(x), modes)
 
     def _model(self, x: Tensor, tracked: Tensor, radius: Tensor, newton: bool) -> LocalModel:

@@ -26,7 +26,7 @@ _ROUGHNESS = 0.02
 _CHEAP_CORNERS, _DEAR_CORNERS = 9, 3
 # A gap's first band is bent at random by this share of its width, and later ones by that.
 _FIRST_BEND, _LATER_BEND = 0.01, 0.4
-# A band that is to show the whole valley between the ends gets at most this many stages.
+# A band that is to show a whole valley gets at most this many stages.
 _VALLEY_STAGES = 7
 # The curve is laid along another path only if that takes this share off its rise.
 _LEAST_GAIN = 1e-3
@@ -93,14 +93,14 @@ class Bridges:
         if whole:
             yield from self.offer(band)
 
-    def lowered(self, a: CriticalPoint, b: CriticalPoint) -> Steps[Band]:
-        """A band between the ends' minima that follows the valley, and not just its pass."""
-        band = self.band(self.between(a, b), max(a.value, b.value))
+    def lowered(self, corners: Tensor, floor: float) -> Steps[Tensor]:
+        """The corners of a band that follows the valley, and not just its pass."""
+        band = self.band(corners, floor)
         for _ in range(_VALLEY_STAGES):
             if not band.finished:
                 yield from self._limited(band.stage())
                 band.settle()
-        return band
+        return band.lowest
 
     def offer(self, band: Band) -> Iterator[None]:
         """Take in a band between the ends' minima, and lay the curve along it if that is lower."""

@@ -11,14 +11,14 @@ from torch import Tensor
 from ddcid_torch.curvature.local_model import norm
 from ddcid_torch.explorer.joining import FEW_VARIABLES, Joining
 from ddcid_torch.explorer.methods import Adaptive
-from ddcid_torch.explorer.sketch import Crossing, Sighting, Sketch
+from ddcid_torch.explorer.sketch import Crossing, Gap, Sighting, Sketch
 from ddcid_torch.explorer.strategy import Outcome, RunContext, RunTask
 from ddcid_torch.landscape.points import CriticalPoint
 from ddcid_torch.landscape.records import StopReason
+from ddcid_torch.search.bfgs_phases import BfgsClimb, BfgsDescent
 from ddcid_torch.search.dragging import FIRST_STEP
 from ddcid_torch.search.inverse_hessian import MOST_VARIABLES
 from ddcid_torch.search.phase import Phase
-from ddcid_torch.search.trust import Descent
 
 BFGS_EDGES = (
     "Saddles were joined to their minima by BFGS descents, as gradient flow is dear here. The "
@@ -29,6 +29,10 @@ _UNVERIFIED = (
     "Saddles are verified only as part of a whole chain, so {count} that were sketched on the way "
     "are not listed. A resumed run must find them again: one longer run is quicker."
 )
+# At first and after this many drags, which cost about as much, a band splits the widest gap.
+_DRAGS = 8
+# A gap of fewer length scales than this needs no band, as drags find their way across it.
+_NARROW = 3.5
 
 
 @dataclass(eq=False, kw_only=True)
@@ -60,8 +64,13 @@ class Scouting(Joining):
 
     def __init__(self, run: RunContext) -> None:
         super().__init__(run)
-        self._descent = Descent(self.context, run.options.method.max_steps)
+        steps = run.options.method.max_steps
+        self._descent, self._climb = (
+            BfgsDescent(self.context, steps),
+            BfgsClimb(self.context, steps),
+        )
         self._sketch: Sketch | None = None
+        self._drags_left = 0
         self._sightings: dict[CriticalPoint, Sighting] = {}
         self._sides: list[CriticalPoint] = []
         """The verified minima of the crossing that is being checked."""
@@ -97,9 +106,7 @@ class Scouting(Joining):
     def _narrow(self, edges_idle: bool, may_launch: bool) -> Iterator[None] | None:
         if self._gaps is None or len(self.engine) or self.finished() is StopReason.CONNECTED:
             return None
-        fresh, sketch = self._sketch is None, self._updated_sketch()
-        if fresh and may_launch and self._pass == math.inf:
-            return self._split_gap(sketch)
+        sketch = self._updated_sketch()
         joined = self._joined(sketch)
         a, b = sketch.ends
         if nx.has_path(joined, a, b):
@@ -108,22 +115,35 @@ class Scouting(Joining):
             return None
         if not may_launch or self.landscape.stats.attempts >= self._last_attempt:
             return None
+        gap = sketch.next_gap(joined)
+        if self._drags_left == 0:
+            self._drags_left = _DRAGS
+            return self._split(sketch, gap)
+        self._drags_left -= 1
         self.landscape.stats.attempts += 1
-        return sketch.extend(joined)
+        return sketch.extend(gap)
 
-    def _split_gap(self, sketch: Sketch) -> Iterator[None]:
-        """The curve will not do, as it need be no lower than the points that were given."""
-        band = yield from self._bridges.lowered(*self.landscape.ends)
-        yield from sketch.descend_along(band.lowest)
+    def _split(self, sketch: Sketch, gap: Gap) -> Iterator[None]:
+        """The curve itself will not do, as it need be no lower than the points that were given."""
+        a, b = gap
+        corners = torch.stack([a.x, self.context.space.align(b.x, a.x)])
+        if torch.dist(*corners) < _NARROW * self.context.scales.length:
+            return
+        if gap == sketch.ends:
+            corners = self._bridges.between(*self.landscape.ends)
+        path = yield from self._bridges.lowered(corners, max(a.value, b.value))
+        yield from sketch.descend_along(path)
 
     def _check(self, crossing: Crossing) -> None:
         """Its minima come first, so that the saddle is joined to them as soon as it is listed."""
-        phase: Phase = self.moves.newton
+        phase: Phase = self._climb
         x, index = crossing.saddle.x, 1
         if len(self._sides) < 2:
             phase, x, index = self._descent, crossing.stops[len(self._sides)], 0
         task = CheckTask(crossing=crossing, index=index)
-        self.engine.launch(phase, self.context.walkers([task], x[None]))
+        walkers = self.context.walkers([task], x[None])
+        walkers.tracked_modes[:, 0] = crossing.mode
+        self.engine.launch(phase, walkers)
 
     def _join(self, saddle: CriticalPoint, x: Tensor, crossing: Crossing) -> None:
         """The sketched descents count only if they began on either side of the saddle, at `x`."""

@@ -1,6 +1,6 @@
 """A rough map between two minima, made without Hessians. Nothing in it is verified."""
 
-from collections import Counter, OrderedDict
+from collections import Counter
 from dataclasses import dataclass
 
 import networkx as nx
@@ -28,8 +28,6 @@ _MOST_HUMPS = 4
 _SPACING, _MOST_DESCENTS = 1.5, 24
 # Places on the line between the ends at which its rise is measured.
 _LINE_SAMPLES = 8
-# Numbers in the inverse Hessians that are kept: 256 MB.
-_KEPT_NUMBERS = 2**25
 
 
 @dataclass(eq=False)
@@ -45,9 +43,10 @@ Gap = tuple[Sighting, Sighting]
 
 @dataclass(eq=False)
 class Crossing:
-    """A saddle, the two points at which its descents ended, and the known minima that those are."""
+    """A saddle, its mode, the points at which its descents ended, and the minima that those are."""
 
     saddle: Sighting
+    mode: Tensor
     stops: list[Tensor]
     minima: list[Sighting]
 
@@ -63,7 +62,6 @@ class Sketch:
         self._prints: dict[Sighting, Tensor] = {}
         self._widths: dict[Gap, float] = {}
         self._tries: Counter[frozenset[Sighting]] = Counter()
-        self._inverses: OrderedDict[Sighting, InverseHessian] = OrderedDict()
         for end in ends:
             self.add_minimum(end)
 
@@ -91,23 +89,26 @@ class Sketch:
         return None
 
     def descend_along(self, path: Tensor) -> Steps[None]:
-        """Add the minima below a low path `(K, n)` between the ends, which split the gap.
+        """Add the minima below a low path `(K, n)` across a gap, which split it.
 
         The straight way to the far end says little of where a bent valley leads.
         """
         length = float(norm(path.diff(dim=0)).sum()) / self._context.scales.length
         count = min(int(length / _SPACING), _MOST_DESCENTS)
-        inverse = self._first_guess(self.ends[0].x)
+        inverse = yield from self._inverse(path[0])
         for x in along(path, torch.linspace(0, 1, count + 2).to(path))[1:-1]:
             walker = self._walker(x, inverse.copy())
             if (yield from descend_from(walker, torch.zeros_like(x))):
                 self._minimum_at(walker)
                 inverse = walker.inverse
 
-    def extend(self, joined: nx.Graph) -> Steps[None]:
-        """Look for one new saddle in a gap between the ends, given which minima are `joined`."""
+    def next_gap(self, joined: nx.Graph) -> Gap:
+        """The one to work on, given which minima are `joined`."""
         costs = {gap: gap_cost(w, self._tries[frozenset(gap)]) for gap, w in self._widths.items()}
-        gap = widest_gap(joined, self.ends, costs)
+        return widest_gap(joined, self.ends, costs)
+
+    def extend(self, gap: Gap) -> Steps[None]:
+        """Look for one new saddle in the gap."""
         drag = yield from self._drag(gap, self._tries[frozenset(gap)])
         self._tries[frozenset(gap)] += 1
         floor = min(end.value for end in gap)
@@ -125,7 +126,7 @@ class Sketch:
         """From the higher minimum first, as it has the shorter way up."""
         context = self._context
         start, end = sorted(gap, key=lambda minimum: minimum.value, reverse=tries % 2 == 0)
-        inverse = (yield from self._inverse(start)).copy()
+        inverse = yield from self._inverse(start.x)
         goal = context.space.align(end.x, start.x)
         if tries >= 2:
             soft = inverse @ (inverse @ normal(goal, context.generator))
@@ -133,7 +134,8 @@ class Sketch:
         return Drag(self._walker(start.x, inverse), goal)
 
     def _cross(self, saddle: Sighting, walker: BfgsWalker, mode: Tensor) -> Steps[None]:
-        crossing = Crossing(saddle, [], [])
+        crossing = Crossing(saddle, mode, [], [])
+        self._context.inverses.keep(walker.x, walker.inverse)
         for heading in (mode, -mode):
             below = walker.copy()
             if not (yield from descend_from(below, heading)) or below.value >= saddle.value:
@@ -147,28 +149,22 @@ class Sketch:
         minimum = Sighting(walker.x, walker.value)
         if (known := self.twin(minimum, self.minima)) is None:
             self.add_minimum(minimum)
-            self._remember(minimum, walker.inverse)
+            self._context.inverses.keep(walker.x, walker.inverse)
         return known or minimum
 
-    def _inverse(self, minimum: Sighting) -> Steps[InverseHessian]:
-        """An estimate of H⁻¹ there. If none is kept, a descent back to it gives one."""
-        if minimum not in self._inverses:
-            walker = self._walker(minimum.x, self._first_guess(minimum.x))
-            yield from descend_from(walker, unit(normal(minimum.x, self._context.generator)))
-            self._remember(minimum, walker.inverse)
-        return self._inverses[minimum]
-
-    def _first_guess(self, x: Tensor) -> InverseHessian:
-        return InverseHessian(torch.full_like(x, self._softness).diag())
+    def _inverse(self, x: Tensor) -> Steps[InverseHessian]:
+        """An estimate of H⁻¹ at a minimum. If none is kept, a descent back to it gives one."""
+        context = self._context
+        if inverse := context.inverses.near(x, _SAME_PLACE * context.scales.length):
+            return inverse
+        walker = self._walker(x, InverseHessian.scalar(self._softness, x))
+        yield from descend_from(walker, unit(normal(x, context.generator)))
+        context.inverses.keep(x, walker.inverse)
+        return walker.inverse
 
     def _walker(self, x: Tensor, inverse: InverseHessian) -> BfgsWalker:
         context = self._context
         return BfgsWalker.on(context.objective.coarse, context.scales.length, x, inverse)
-
-    def _remember(self, minimum: Sighting, inverse: InverseHessian) -> None:
-        self._inverses[minimum] = inverse
-        if len(self._inverses) > max(2, _KEPT_NUMBERS // len(minimum.x) ** 2):
-            self._inverses.popitem(last=False)
 
     def _distance(self, a: Sighting, b: Sighting) -> float:
         return float(norm(self._context.space.align(a.x, b.x) - b.x))

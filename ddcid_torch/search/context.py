@@ -1,7 +1,7 @@
 """What searches and the verifier need to know of a problem."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from ddcid_torch.curvature.local_model import Curvature, LocalModel, normal, unit
 from ddcid_torch.problem.objective import Objective
 from ddcid_torch.problem.space import Space
+from ddcid_torch.search.inverse_hessian import KeptInverses
 from ddcid_torch.search.scales import Scales
 from ddcid_torch.search.tasks import SearchTask
 from ddcid_torch.search.walkers import State, Walkers
@@ -27,6 +28,7 @@ class SearchContext:
     scales: Scales
     generator: torch.Generator
     tracked: int = 1
+    inverses: KeptInverses = field(default_factory=KeptInverses)
 
     @property
     def space(self) -> Space:

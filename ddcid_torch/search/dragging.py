@@ -67,10 +67,13 @@ class Drag:
         return None
 
 
-def climb(walker: BfgsWalker, mode: Tensor, floor: float) -> Steps[Tensor | None]:
+def climb(
+    walker: BfgsWalker, mode: Tensor, floor: float, arrival: float = _AT_SADDLE
+) -> Steps[Tensor | None]:
     """Uphill along the lowest mode and downhill across it, in turn (Munro and Wales 1999).
 
     `mode` `(n,)` is a guess. Returns the mode at the saddle, or `None` if none is above `floor`.
+    A step below `arrival` length scales ends it.
     """
     length = walker.scales.length
     reach, step, on_floor, convex = _REACH * length, 0.0, False, 0
@@ -81,13 +84,13 @@ def climb(walker: BfgsWalker, mode: Tensor, floor: float) -> Steps[Tensor | None
         if convex == _MOST_CONVEX or not floor < walker.value < math.inf:
             break
         wanted = step_to_top(slope, curvature)
-        if on_floor and max(abs(wanted), _NEAR_FLOOR * abs(step)) < _AT_SADDLE * length:
+        if on_floor and max(abs(wanted), _NEAR_FLOOR * abs(step)) < arrival * length:
             return mode
         reach = next_reach(reach, wanted, step)
         reach = min(max(reach, _LEAST_REACH * length), _MOST_REACH * length)
         step = min(max(wanted, -reach), reach)
         walker.place(walker.x + step * mode)
-        tolerance = max(_NEAR_FLOOR * abs(step), _AT_SADDLE * length / 3)
+        tolerance = max(_NEAR_FLOOR * abs(step), arrival * length / 3)
         on_floor = yield from walker.descend(_CLIMB_STEPS, tolerance, mode, _MOST_REACH * length)
     return None
 

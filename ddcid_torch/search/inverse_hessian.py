@@ -8,6 +8,8 @@ from torch import Tensor
 
 MOST_VARIABLES = 3000
 """Beyond this many, a product with the matrix costs more than a net's gradient."""
+# Numbers in the estimates that are kept for later searches: 256 MB.
+_KEPT_NUMBERS = 2**25
 # Updates wait until there are this many, as one pass over the matrix can apply them all.
 _WAITING = 24
 # BFGS is slow to unlearn stiffness, so a step that meets less than it expected softens the whole
@@ -21,6 +23,11 @@ class InverseHessian:
     def __init__(self, matrix: Tensor) -> None:
         self._matrix, self._scale = matrix, 1.0
         self._left = self._right = matrix.new_empty(0, len(matrix))
+
+    @classmethod
+    def scalar(cls, softness: float, like: Tensor) -> Self:
+        """The same along every direction of the `(n,)` vector."""
+        return cls(torch.full_like(like, softness).diag())
 
     def __matmul__(self, vector: Tensor) -> Tensor:
         waiting = torch.mv(self._left.T, torch.mv(self._right, vector))
@@ -50,3 +57,20 @@ class InverseHessian:
             self._matrix = self._matrix.addmm(self._left.T, self._right, beta=scale, alpha=scale)
             self._left = self._right = self._left[:0]
         return softening, left, right
+
+
+class KeptInverses:
+    """The estimates with which recent searches ended, for later ones to start from."""
+
+    def __init__(self) -> None:
+        self._kept: list[tuple[Tensor, InverseHessian]] = []
+
+    def keep(self, x: Tensor, inverse: InverseHessian) -> None:
+        self._kept = [(x, inverse.copy()), *self._kept][: max(2, _KEPT_NUMBERS // len(x) ** 2)]
+
+    def near(self, x: Tensor, reach: float) -> InverseHessian | None:
+        """A copy of the one that is nearest to `(n,)`, if that is within `reach`."""
+        if not self._kept:
+            return None
+        distance, nearest = (torch.stack([y for y, _ in self._kept]) - x).norm(dim=1).min(dim=0)
+        return self._kept[int(nearest)][1].copy() if distance < reach else None

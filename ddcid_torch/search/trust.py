@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.curvature.local_model import LocalModel, dot, norm
-from ddcid_torch.search import bfgs_descent, preconditioned
+from ddcid_torch.search import bfgs_phases, preconditioned
 from ddcid_torch.search.context import SearchContext
 from ddcid_torch.search.directions import LATEST, damped, fit, flowing, least_squares
 from ddcid_torch.search.phase import CurvedPhase, Phase, Verdict, verdicts
@@ -247,8 +247,8 @@ def quasi_newton(context: SearchContext, max_steps: int, then: Phase) -> Phase:
 def descent(context: SearchContext, max_steps: int) -> Phase:
     """The quickest way down to some minimum, which need not be the one that the flow ends in."""
     exact = Descent(context, max_steps)
-    if preconditioned.suits(context.objective) and bfgs_descent.suits(context.objective):
-        return bfgs_descent.BfgsDescent(context, max_steps, then=exact)
+    if preconditioned.suits(context.objective) and bfgs_phases.suits(context.objective):
+        return bfgs_phases.BfgsDescent(context, max_steps, then=exact)
     return exact if context.objective.dim <= _TINY else quasi_newton(context, max_steps, exact)
 
 
@@ -256,5 +256,7 @@ def climb(context: SearchContext, max_steps: int, rule: type[Climb] = Climb) -> 
     """The quickest way up to a saddle of the walkers' index."""
     exact = rule(context, max_steps)
     if preconditioned.suits(context.objective) and context.tracked == 1:
+        if bfgs_phases.suits(context.objective):
+            return bfgs_phases.BfgsClimb(context, max_steps, then=exact)
         return ValleyClimb(context, STEPS_FOR_ONE * max_steps, then=exact)
     return exact

@@ -1,6 +1,7 @@
 """The loop that runs any `Program`, built by LLVM for this processor, once for each precision."""
 
 import ctypes
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -43,16 +44,33 @@ def run(
         return reduce(np.add, parts)
 
 
-def _run(program: Program, tables: Floats, width: int, inputs: Floats) -> NDArray[np.float64]:
+def common_slots(program: Program, inputs: Floats, table: Floats, width: int) -> Floats:
+    """The inputs `(blocks, slots, lanes)` of `program.resumed()`, for one `(entries,)` table."""
+    kept = _aligned((len(inputs), program.common_slots), table.dtype)
+    for block, slots in zip(inputs, kept, strict=True):
+        _run(program, table[None, None], width, block[None], slots)
+    return kept
+
+
+def _run(
+    program: Program, tables: Floats, width: int, inputs: Floats, slots: Floats | None = None
+) -> NDArray[np.float64]:
     with _BUILDING:
         _, kernel = _built(8 * tables.itemsize)
-    memory = np.empty(program.slots * SLOT_BYTES + _CACHE_LINE, dtype=np.uint8)
-    slots = memory[-memory.ctypes.data % _CACHE_LINE :]
+    slots = _aligned((program.slots,), tables.dtype) if slots is None else slots
     totals = np.zeros((*tables.shape[:2], width))
     arrays = (program.instructions, program.terms, inputs, tables, slots, totals)
     sizes = (program.common, len(program.instructions), *inputs.shape[:2], *tables.shape, width)
     kernel(*(array.ctypes.data for array in arrays), *sizes)
     return totals
+
+
+def _aligned(slots: tuple[int, ...], dtype: np.dtype[Any]) -> Floats:
+    """Empty slots that begin on a cache line."""
+    size = math.prod(slots) * SLOT_BYTES
+    memory = np.empty(size + _CACHE_LINE, dtype=np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(*slots, -1)
 
 
 @cache

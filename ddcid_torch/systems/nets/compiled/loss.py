@@ -14,6 +14,7 @@ from ddcid_torch.systems.nets.chunked import ChunkedLoss
 from ddcid_torch.systems.nets.compiled import kernel
 from ddcid_torch.systems.nets.compiled.derivatives import Differentiator
 from ddcid_torch.systems.nets.compiled.graph import Graph, Op, Unsupported
+from ddcid_torch.systems.nets.compiled.kernel import Floats
 from ddcid_torch.systems.nets.compiled.program import Program, assemble
 from ddcid_torch.systems.nets.compiled.symbols import Symbols
 from ddcid_torch.systems.nets.compiled.tracing import Tracer
@@ -28,6 +29,8 @@ _PROBE_SIZES = (0.3, 1.0, 3.0)
 _AGREEMENT = 1e-10
 # Products of slots in one call of the kernel, which Ctrl-C cannot interrupt: about 0.1 s.
 _TERMS_IN_A_CALL = 2**26
+# An operator keeps what its products share up to this size, within which a cache may hold it.
+_KEPT_BYTES = 2**24
 
 
 class CompiledLoss(nn.Module):
@@ -43,8 +46,8 @@ class CompiledLoss(nn.Module):
             raise Unsupported("a second copy of the data would take too much memory")
         self._dim, self._data = loss.net.weights.dim, loss.data
         self._gradient, self._products = _programs(loss)
-        self._blocks: dict[torch.dtype, kernel.Floats] = {}
-        self._averaged = True
+        self._blocks: dict[torch.dtype, Floats] = {}
+        self._width, self._divisor = self._dim + 2, 1.0
         self._check(loss)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,38 +63,50 @@ class CompiledLoss(nn.Module):
         return x.is_cpu and x.dtype in (torch.float32, torch.float64)
 
     def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        first = self._run(self._gradient, x, x.new_empty(len(x), 0, self._dim))[:, 0]
-        return first[:, -2], first[:, :-2]
+        totals = self._run(self._gradient, self._inputs(x), self._tables(self._gradient, x))[:, 0]
+        return totals[:, -2], totals[:, :-2]
 
     def operator(self, x: Tensor) -> Function:
-        return lambda vectors: self._run(self._products, x, vectors[:, None])[:, 1, :-2]
+        program, inputs = self._products, self._inputs(x)
+        if len(x) == 1 and program.common_slots * len(inputs) * kernel.SLOT_BYTES <= _KEPT_BYTES:
+            inputs = kernel.common_slots(
+                program, inputs, self._tables(program, x)[0, 0], self._width
+            )
+            program = program.resumed()
+        return lambda v: self._run(program, inputs, self._tables(program, x, v[:, None]))[:, 1, :-2]
 
     def hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        program, inputs = self._products, self._inputs(x)
         units = torch.eye(self._dim, dtype=x.dtype, device=x.device)[None]
-        parts = units.split(self._at_once(self._products, x), dim=1)
-        rows = [self._run(self._products, x, part)[:, 1:, :-2] for part in parts]
+        rows = [
+            self._run(program, inputs, self._tables(program, x, part))[:, 1:, :-2]
+            for part in units.split(_at_once(program, inputs), dim=1)
+        ]
         return *self.gradient(x), torch.cat(rows, dim=1)
 
-    def _run(self, program: Program, x: Tensor, directions: Tensor) -> Tensor:
-        """`(B, 1 + k, n + 2)`: ∇g and g, then H times each of the `(B, k, n)` directions."""
-        inputs, dim = self._inputs(x), self._dim
-        shape = (len(x), 1 + directions.shape[1], 2 * dim + len(program.constants))
-        tables = np.empty(shape, inputs.dtype)
-        tables[..., :dim] = x.numpy()[:, None]
-        tables[:, 1:, dim : 2 * dim] = directions.numpy()
-        tables[..., 2 * dim :] = program.constants
-        totals = np.empty((*shape[:2], dim + 2), inputs.dtype)
-        count, threads = math.ceil(self._at_once(program, x) / shape[1]), torch.get_num_threads()
-        for k in range(0, len(x), count):
-            sums = kernel.run(program, inputs, tables[k : k + count], dim + 2, threads)
-            totals[k : k + count] = sums / sums[:, :1, -1:] if self._averaged else sums
+    def _tables(self, program: Program, x: Tensor, directions: Tensor | None = None) -> Floats:
+        """For each point a row without a direction, and one for each of `(B, k, n)`."""
+        dim, points = self._dim, x.numpy()
+        rows = 1 if directions is None else 1 + directions.shape[1]
+        tables = np.empty((len(points), rows, 2 * dim + len(program.constants)), points.dtype)
+        tables[..., :dim], tables[..., 2 * dim :] = points[:, None], program.constants
+        if directions is not None:
+            tables[:, 1:, dim : 2 * dim] = directions.numpy()
+        return tables
+
+    def _run(self, program: Program, inputs: Floats, tables: Floats) -> Tensor:
+        """`(B, rows, n + 2)`: ∇g, g and the examples' total weight, then each product."""
+        totals = np.empty((*tables.shape[:2], self._width), tables.dtype)
+        count, threads = (
+            math.ceil(_at_once(program, inputs) / tables.shape[1]),
+            torch.get_num_threads(),
+        )
+        for k in range(0, len(tables), count):
+            sums = kernel.run(program, inputs, tables[k : k + count], self._width, threads)
+            totals[k : k + count] = sums / self._divisor
         return torch.from_numpy(totals)
 
-    def _at_once(self, program: Program, x: Tensor) -> int:
-        """How many points, or directions, one call of the kernel may take."""
-        return math.ceil(_TERMS_IN_A_CALL / len(program.terms) / len(self._inputs(x)))
-
-    def _inputs(self, x: Tensor) -> kernel.Floats:
+    def _inputs(self, x: Tensor) -> Floats:
         """`(blocks, inputs, lanes)`: ones, whether the lane has an example, and its numbers."""
         if x.dtype not in self._blocks:
             size, lanes = self._data.sizes[0], kernel.SLOT_BYTES // x.element_size()
@@ -109,7 +124,8 @@ class CompiledLoss(nn.Module):
         weights = loss.net.weights
         x = torch.stack([weights.probe(seed, size) for seed, size in enumerate(_PROBE_SIZES)])
         truths, vector = loss.gradient(x), weights.probe(len(x))[None]
-        self._averaged = _agree(self.gradient(x)[0], truths[0])
+        sums = self._run(self._gradient, self._inputs(x), self._tables(self._gradient, x))[:, 0]
+        self._divisor = 1.0 if _agree(sums[:, -2], truths[0]) else float(sums[0, -1])
         if not all(map(_agree, self.gradient(x), truths)):
             raise Unsupported("the loss is not the mean or sum of the losses of single examples")
         if not _agree(self.operator(x[1:2])(vector), loss.operator(x[1:2])(vector)):
@@ -148,6 +164,11 @@ def _programs(loss: ChunkedLoss) -> tuple[Program, Program]:
         )
     )
     return assemble(graph, results, results[:0]), assemble(graph, results, products)
+
+
+def _at_once(program: Program, inputs: Floats) -> int:
+    """How many points, or directions, one call of the kernel may take."""
+    return math.ceil(_TERMS_IN_A_CALL / len(program.terms) / len(inputs))
 
 
 def _agree(own: Tensor, truth: Tensor) -> bool:

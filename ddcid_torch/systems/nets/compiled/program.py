@@ -1,6 +1,6 @@
 """From a graph to the list of instructions that the kernel runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,14 @@ class Program:
     slots: int
     common: int
     """So many instructions come first, and do not depend on the directions."""
+
+    def resumed(self) -> "Program":
+        """The same without the common instructions, whose slots are then its inputs."""
+        return replace(self, instructions=self.instructions[self.common :], common=0)
+
+    @property
+    def common_slots(self) -> int:
+        return self.slots - int(np.count_nonzero(self.instructions[self.common :, 0] != Op.TOTAL))
 
 
 def assemble(graph: Graph, results: Nodes, along_directions: Nodes) -> Program:
