@@ -73,11 +73,17 @@ class BfgsWalker:
         return twin
 
     def descend(
-        self, steps: int, tolerance: float, normal: Tensor | None = None, reach: float = math.inf
+        self,
+        steps: int,
+        tolerance: float,
+        normal: Tensor | None = None,
+        reach: float = math.inf,
+        fall: float = math.inf,
     ) -> Steps[bool]:
         """Go downhill, at right angles to the unit `normal` `(n,)` if there is one.
 
-        Returns whether it came to a step shorter than `tolerance`, within `reach` of its start.
+        Returns whether it came to a step shorter than `tolerance`, within `reach` of its start,
+        whose slope promises a `fall` in g of no more than this.
         """
         self._radius = max(self._radius, _LEAST_RADIUS * self.scales.length)
         start = self.x
@@ -92,7 +98,7 @@ class BfgsWalker:
                 along, response = (images @ normal).tolist()
                 step.add_(images[1], alpha=along / response if response else math.nan)
             length = float(norm(step))
-            if not length > tolerance:
+            if not (length > tolerance or -float(step @ self.gradient) > fall):
                 return length <= tolerance
             self._try(step, length, vectors, images)
             yield

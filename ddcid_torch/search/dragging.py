@@ -12,6 +12,9 @@ _STRIDE, _STRIDE_SHARE = 0.5, 1 / 8
 # After a stride, and after a step of a climb, at most this many steps lead back to the valley's
 # floor. They stop within this share of that move.
 _DRAG_STEPS, _CLIMB_STEPS, _NEAR_FLOOR = 25, 12, 0.1
+# Up a stiff wall, a short way is still high, and its slope hides the floor's. So what is left to
+# fall must also be below this share of the move's own sᵀHs.
+_ABOVE_FLOOR = 0.1
 # A drag ends once its strides add up to this many times the way.
 _WINDING = 4
 # However the valley turns, a stride gains this share of its length on the goal.
@@ -53,10 +56,12 @@ class Drag:
             self._strides_left -= 1
             start, pull = walker.x, unit(self._goal - walker.x)
             # The valley's floor runs along H⁻¹u, for the pull u.
-            step = stride * unit(walker.inverse @ pull)
+            floor = walker.inverse @ pull
+            step, stiffness = stride * unit(floor), float(floor @ pull / (floor @ floor))
             walker.place(start + step + (_LEAST_GAIN * stride - step @ pull).clamp(min=0) * pull)
             aim, reach = walker.x, _SLIP * stride if self._rising else math.inf
-            yield from walker.descend(_DRAG_STEPS, _NEAR_FLOOR * stride, pull, reach)
+            fall = _ABOVE_FLOOR * stiffness * stride**2
+            yield from walker.descend(_DRAG_STEPS, _NEAR_FLOOR * stride, pull, reach, fall)
             if not math.isfinite(walker.value):
                 break
             slipped = norm(walker.x - aim) > reach
@@ -91,7 +96,10 @@ def climb(
         step = min(max(wanted, -reach), reach)
         walker.place(walker.x + step * mode)
         tolerance = max(_NEAR_FLOOR * abs(step), arrival * length / 3)
-        on_floor = yield from walker.descend(_CLIMB_STEPS, tolerance, mode, _MOST_REACH * length)
+        fall = _ABOVE_FLOOR * abs(curvature) * (tolerance / _NEAR_FLOOR) ** 2
+        on_floor = yield from walker.descend(
+            _CLIMB_STEPS, tolerance, mode, _MOST_REACH * length, fall
+        )
     return None
 
 

@@ -6,6 +6,7 @@ import torch
 import ddcid_torch as dd
 from ddcid_torch.explorer import scouting
 from ddcid_torch.explorer.scouting import BFGS_EDGES
+from ddcid_torch.explorer.sketch import Sketch
 from ddcid_torch.problem.prices import Prices
 
 DIM = 30
@@ -51,6 +52,18 @@ def test_only_the_chain_is_verified_and_its_edges_are_named():
     )
     assert [point.index for point in chain] == [0, 1, 0, 1, 0, 1, 0]
     assert (land.count(), land.stop_reason, land.notes) == (7, "connected", [BFGS_EDGES])
+
+
+def test_a_wide_gap_is_split_by_descents_from_a_low_path(monkeypatch):
+    before_drags, extend = [], Sketch.extend
+
+    def noted(sketch, gap):
+        before_drags.append(sorted(float(minimum.x[0]) for minimum in sketch.minima))
+        return extend(sketch, gap)
+
+    monkeypatch.setattr(Sketch, "extend", noted)
+    dd.connect(Valley(), on_floor(0.0), on_floor(4.0), max_attempts=4)
+    assert before_drags[0] == pytest.approx([0, 1, 2, 3, 4], abs=0.01)
 
 
 def test_a_ridge_of_symmetry_is_left():

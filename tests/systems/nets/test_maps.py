@@ -9,7 +9,7 @@ from torch import nn
 import ddcid_torch as dd
 from ddcid_torch.app.nets import linear_autoencoder, mlp
 from ddcid_torch.io.data import load_examples
-from experiments import large_nets, mlp_hessian, nets
+from experiments import compiled, large_nets, mlp_hessian, nets
 
 INPUTS, LABELS = load_examples("iris").split(0.0, None)[0].tensors()
 
@@ -125,6 +125,7 @@ def test_a_model_with_no_closed_form():
     ("experiment", "expected"),
     [
         (mlp_hessian, "| closed form |"),
+        (compiled, "| transformer | 448 |"),
         pytest.param(large_nets, " | 3 of 3 |", marks=pytest.mark.slow),
         pytest.param(nets, "closed form | 10 of 10 |", marks=pytest.mark.slow),
     ],

@@ -89,6 +89,14 @@ def test_all_rows_give_the_gauss_newton_matrix():
     torch.testing.assert_close(solve(vector[None])[0], torch.linalg.solve(hessian, vector))
 
 
+def test_rows_are_lent_for_a_while_in_a_valley_and_never_far_off():
+    loss, recent = cnn(), RecentRows(times=1)
+    x, way = loss.start(), torch.eye(loss.dim).double()[0]
+    first = recent.at(loss._loss, x)[0]
+    lent = [recent.at(loss._loss, x + step * way)[0] is first for step in (5, 0.5, -0.5, 1e-6)]
+    assert lent == [False, True, False, True]
+
+
 def test_sampled_rows_keep_the_heavy_ones_and_the_total():
     weights = torch.cat([torch.full((5,), 50.0), torch.linspace(0.1, 1, 200)]).double()
     examples, cotangents = sample_rows(lambda v: weights * v, weights[None, None], 25)
