@@ -17,8 +17,7 @@ from ddcid_torch.curvature.local_model import normal
 from ddcid_torch.explorer.bandit import Bandit
 from ddcid_torch.explorer.strategy import Outcome, RunContext, RunTask, Strategy
 from ddcid_torch.search.diffusion import few_coordinates
-from ddcid_torch.search.quasi_newton import QuasiNewton
-from ddcid_torch.search.trust import Descent
+from ddcid_torch.search.trust import Descent, rough_descent
 
 # Kicks, as (whether only a few coordinates move, how far each moves in length scales).
 _KICKS = ((False, 0.1), (False, 0.2), (False, 0.3), (False, 0.7), (True, 0.6), (True, 1.5))
@@ -82,7 +81,7 @@ class Hopping(Strategy):
     def __init__(self, run: RunContext) -> None:
         super().__init__(run)
         steps = run.options.method.max_steps
-        self._hop = QuasiNewton(self.context, steps, target=run.options.target)
+        self._hop = rough_descent(self.context, steps, target=run.options.target)
         self._finish = Descent(self.context, steps)
         self._jumps = self.context.objective.potential._jumps()
         self._priors = [*_KICK_PRIORS, *(_JUMP_PRIOR for _ in self._jumps)]
@@ -101,7 +100,7 @@ class Hopping(Strategy):
 
     def width(self, efficient: int) -> int:
         # A hop builds on the last, so depth matters more than breadth.
-        return max(1, min(efficient, _WALKERS))
+        return max(1, min(efficient, _WALKERS)) if self._hop.batched else 1
 
     def launch(self, count: int) -> None:
         joined = 1 + self._rounds // _ROUNDS_TO_NEXT_CHAIN

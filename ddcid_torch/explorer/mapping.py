@@ -36,6 +36,9 @@ _LOW_SHARE = 0.2
 _LOW_POINTS, _LOW_FRACTION = 16, 0.1
 # Descents that may run before any has ended; more would mostly find the same minimum.
 _FIRST_WAVE = 32
+# Where walkers move one after another, more would only put off the finds that later searches start
+# from. The two flows from a saddle still share their steps.
+_UNBATCHED_WALKERS = 2
 # This share of descents runs to the end regardless, so that a minimum's close twin is still found.
 _THOROUGH_SHARE = 0.2
 # A map that grows quickly is in pieces anyway, and aligning minima to join them is dear. So that
@@ -80,6 +83,9 @@ class Mapping(Strategy):
         starts = range(len(self.context.objective.starts))
         # A start may lie beside a minimum or a saddle, and the user means whichever it is.
         self._first = [(row, index) for index in (0, None)[: 1 + self._highest] for row in starts]
+
+    def width(self, efficient: int) -> int:
+        return efficient if self.moves.descent.batched else _UNBATCHED_WALKERS
 
     def launch(self, count: int) -> None:
         count -= self._soft_modes.launch(count)

@@ -48,6 +48,8 @@ def suits(objective: Objective) -> bool:
 class BfgsPhase(GradientPhase):
     """Moves its walkers one by one, as each has a matrix of its own."""
 
+    batched = False
+
     def __init__(self, context: SearchContext, max_steps: int, then: Phase | None = None) -> None:
         super().__init__(context, max_steps, then)
         self._searches: WeakKeyDictionary[SearchTask, Search[Verdict]] = WeakKeyDictionary()

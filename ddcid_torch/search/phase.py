@@ -38,6 +38,8 @@ class Phase:
     """Whether a walker fails on reaching a point that the potential does not admit."""
     confined: ClassVar[bool] = True
     """Whether a walker that strays far outside the bounds has failed."""
+    batched: ClassVar[bool] = True
+    """Whether walkers move more cheaply together than one after another."""
 
     def __init__(self, context: SearchContext, max_steps: int, then: "Phase | None" = None) -> None:
         self.context, self.max_steps, self.then = context, max_steps, then

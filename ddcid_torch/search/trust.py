@@ -237,19 +237,29 @@ class ImpatientNewton(Newton):
         return decided.masked_fill(creeping, int(Verdict.STALLED))
 
 
-def quasi_newton(context: SearchContext, max_steps: int, then: Phase) -> Phase:
+def quasi_newton(context: SearchContext, max_steps: int, then: Phase | None) -> Phase:
     """Downhill on gradients alone, which keeps any symmetry of the start."""
     if preconditioned.suits(context.objective):
         return PreconditionedDescent(context, STEPS_FOR_ONE * max_steps, then=then)
     return QuasiNewton(context, max_steps, then=then)
 
 
+def rough_descent(
+    context: SearchContext, max_steps: int, then: Phase | None = None, target: float | None = None
+) -> Phase:
+    """The quickest way down on gradients alone. It may stop once g is below `target`."""
+    if not preconditioned.suits(context.objective):
+        return QuasiNewton(context, max_steps, then, target)
+    if bfgs_phases.suits(context.objective):
+        return bfgs_phases.BfgsDescent(context, max_steps, then)
+    return quasi_newton(context, max_steps, then)
+
+
 def descent(context: SearchContext, max_steps: int) -> Phase:
     """The quickest way down to some minimum, which need not be the one that the flow ends in."""
     exact = Descent(context, max_steps)
-    if preconditioned.suits(context.objective) and bfgs_phases.suits(context.objective):
-        return bfgs_phases.BfgsDescent(context, max_steps, then=exact)
-    return exact if context.objective.dim <= _TINY else quasi_newton(context, max_steps, exact)
+    tiny = context.objective.dim <= _TINY and not preconditioned.suits(context.objective)
+    return exact if tiny else rough_descent(context, max_steps, exact)
 
 
 def climb(context: SearchContext, max_steps: int, rule: type[Climb] = Climb) -> Phase:
