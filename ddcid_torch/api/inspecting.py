@@ -13,7 +13,7 @@ from ddcid_torch.certify.kinks.verification import describe_on_kinks
 from ddcid_torch.certify.zero_modes import zero_modes
 from ddcid_torch.curvature.choice import choose_curvature
 from ddcid_torch.curvature.inertia import Inertia
-from ddcid_torch.explorer.advice import runs_away
+from ddcid_torch.explorer.advice import kinks_note, runs_away
 from ddcid_torch.explorer.kinks.recorder import KinkRecorder, recorder_for
 from ddcid_torch.explorer.kinks.searches import to_index
 from ddcid_torch.explorer.methods import Adaptive
@@ -149,6 +149,8 @@ def refine(
         )
         context = SearchContext(objective, route, measure_scales(route), generator, tracked)
         recorder = recorder_for(context, Landscape(Problem({}, 0)), ModeCache(route))
+        if not (objective.potential.smooth or isinstance(recorder, KinkRecorder)):
+            warnings.warn(kinks_note(objective), stacklevel=2)
         outcome = _search_on_kinks(recorder, index, max_steps)
         if outcome is None or (index != 0 and not _suits(outcome)):
             smooth = _search(recorder, context, index, max_steps)

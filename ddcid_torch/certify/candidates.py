@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ddcid_torch.certify.floor import Floor
 from ddcid_torch.certify.neighbourhood import Neighbourhood, neighbourhood
-from ddcid_torch.certify.thresholds import CLEAR_RISE, CONFINED_POWER
-from ddcid_torch.certify.zero_modes import settle
+from ddcid_torch.certify.thresholds import CLEAR_CURVATURE, CLEAR_RISE
+from ddcid_torch.certify.zero_modes import rounding_level, settle
 from ddcid_torch.curvature.inertia import Inertia
 from ddcid_torch.curvature.local_model import Spectrum, norm
 from ddcid_torch.search.context import SearchContext
@@ -68,9 +68,10 @@ class FlatPoint:
     @property
     def may_have_faded(self) -> bool:
         """Whether g could be flat here by underflow."""
-        least = self.context.scales.eps**CONFINED_POWER * float(self.spectrum.stiffness)
-        potential = self.context.objective.potential
-        return not (potential.smooth and potential._unfading > least)
+        scales, potential = self.context.scales, self.context.objective.potential
+        of_slope = float(scales.gradient_noise(self.spectrum)) / scales.length
+        rounding = max(of_slope, float(rounding_level(self.context, self.spectrum)))
+        return not (potential.smooth and potential._unfading > CLEAR_CURVATURE * rounding)
 
     @cached_property
     def floor(self) -> Floor:

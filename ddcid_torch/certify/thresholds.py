@@ -30,7 +30,7 @@ SETTLING_REACH = 10  # In arrival distances: a longer Newton step is rounding ov
 
 # --- Flat points
 CLEAR_RISE = 100  # In units of its rounding: a change in g that is beyond doubt.
-CONFINED_POWER = 0.4  # Beside the largest |λ|, no such curvature can pass for a zero mode.
+CLEAR_CURVATURE = 100  # In units of its rounding: a curvature that cannot pass for a zero mode.
 TOO_STIFF_POWER = 0.3  # Rounding of a mode 1/εᵖ times stiffer than usual hides ordinary ones.
 USUAL_SAMPLES, USUAL_QUANTILE = 7, 0.75  # The usual stiffness, unmoved by one wild start.
 POWER_ITERATIONS = 6  # Enough for the order of magnitude of the largest |λ|.

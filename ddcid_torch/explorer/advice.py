@@ -45,6 +45,10 @@ _VERY_FAR = 64
 _ROOM_FURTHER_OUT = 1.5
 
 
+def kinks_note(objective: Objective) -> str:
+    return _KINKS.format(out_of_reach(objective) or _UNKNOWN_KINKS)
+
+
 def runs_away(objective: Objective, outcome: Outcome) -> bool:
     """Whether a failed descent ended far out, or where g is no higher twice as far out."""
     if objective.space.region.bounded or outcome.failure not in (Failure.FLAT, *_UNSETTLED):
@@ -82,15 +86,11 @@ class Advice:
         self.evidence, self._checks_left = Evidence(), _SOUND_STALLS
         self._gradient_seconds = 0.0 if options.max_seconds == 0 else _gradient_seconds(objective)
 
-    @property
-    def _kinks_note(self) -> str:
-        return _KINKS.format(out_of_reach(self._objective) or _UNKNOWN_KINKS)
-
     def at_start(self) -> list[str]:
         """What the user should hear before waiting for the run."""
         notes = [*self._objective.assumptions]
         if self._misses_kinks:
-            notes.append(self._kinks_note)
+            notes.append(kinks_note(self._objective))
         seconds, allowed = self._gradient_seconds, self._options.max_seconds or math.inf
         if seconds > _SLOW_GRADIENT and seconds * _GRADIENTS_IN_A_SEARCH > allowed:
             notes.append(
@@ -128,7 +128,7 @@ class Advice:
         potential, descents = self._objective.potential, self.evidence.descents
         notes = [*self.at_start(), *self.warnings(landscape)]
         if not self._misses_kinks and descents[Failure.KINK]:
-            notes.append(self._kinks_note)
+            notes.append(kinks_note(self._objective))
         if landscape.best:
             notes += self._runaway_notes()
             if descents[Failure.UNRESOLVED_INDEX] > _NOTABLE_SHARE * descents.total():

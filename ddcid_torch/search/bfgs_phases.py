@@ -14,6 +14,7 @@ from torch import Tensor
 from ddcid_torch.curvature.local_model import norm
 from ddcid_torch.problem.objective import Objective
 from ddcid_torch.search import dragging
+from ddcid_torch.search.band import rounding
 from ddcid_torch.search.bfgs import BfgsWalker, Result, Steps
 from ddcid_torch.search.context import SearchContext
 from ddcid_torch.search.inverse_hessian import MOST_VARIABLES, InverseHessian
@@ -27,6 +28,8 @@ Search = Generator[BfgsWalker, None, Result]
 # A descent may take this many steps in each precision, for each that it is allowed with a Hessian.
 _STEPS_FOR_ONE = 50
 _STEPS_IN_A_TICK = 40
+# Full precision takes over once this many steps have gained no more than rounding.
+_SPELL = 500
 # A search inherits the inverse Hessian of an earlier one that ended within this many length scales.
 _INHERITED_WITHIN = 6.0
 # A climb from a convex place is dragged this many length scales, over at most this many humps.
@@ -101,7 +104,11 @@ class BfgsPhase(GradientPhase):
 class BfgsDescent(BfgsPhase):
     def search(self, walker: BfgsWalker, mode: Tensor) -> Search[Verdict]:
         steps = _STEPS_FOR_ONE * self.max_steps
-        yield from _moving(walker, walker.descend(steps, self.scales.arrival))
+        for _ in range(0, steps, _SPELL):
+            level = walker.value - rounding(walker.value, walker.scales.eps)
+            spell = walker.descend(min(steps, _SPELL), self.scales.arrival)
+            if (yield from _moving(walker, spell)) or not walker.value < level:
+                break
         walker = self._in_full_precision(walker)
         yield from _moving(walker, walker.descend(steps, self.scales.acceptance))
         self.context.inverses.keep(walker.x, walker.inverse)

@@ -1,5 +1,6 @@
 """ReLU nets, against published values and a check that knows nothing of kinks."""
 
+import contextlib
 import time
 
 import pytest
@@ -206,6 +207,8 @@ def test_a_net_that_is_too_large_says_so(width, examples, reason, monkeypatch):
     loss = regression(nn.Linear(2, width), nn.ReLU(), nn.Linear(width, 1), examples=examples)
     with pytest.warns(UserWarning, match=f"kinks that this run cannot hold.*{reason}"):
         dd.explore(loss, max_seconds=0)
+    with pytest.warns(UserWarning, match=reason), contextlib.suppress(dd.SearchFailed):
+        dd.refine(loss, loss.start(), max_steps=1)
 
 
 @pytest.mark.filterwarnings("ignore:The run stopped")

@@ -51,6 +51,18 @@ def test_the_linear_autoencoder_has_its_eleven_classes():
         assert point.inertia.zero == 2 * 2 * kept - kept**2
 
 
+def test_the_rotations_of_a_stiff_net_under_decay_are_not_taken_for_a_plateau(monkeypatch):
+    # As under a normalisation, the stiffest mode is over 10⁷ times the decay. A walk along so
+    # narrow a valley can fail, and so seem to meet an edge.
+    monkeypatch.setattr("ddcid_torch.certify.saturation._has_edge", lambda *_: True)
+    model = nn.Sequential(nn.Linear(4, 2), nn.Linear(2, 3))
+    loss = dd.ModelLoss(model, F.cross_entropy, (300 * INPUTS, LABELS), weight_decay=1e-3)
+    point = dd.refine(loss, loss.start())
+    assert point.eigenvalues[-1] > 1e4
+    assert point.inertia.zero == 1
+    assert torch.autograd.functional.jacobian(loss, point.x).norm() < 1e-8
+
+
 def test_the_matrix_free_route_keeps_a_flat_minimum():
     loss = linear_autoencoder(4, 2)
     assert nets.is_in_closed_form(dd.refine(loss, loss.start(), curvature="lanczos"), 4, 2)
