@@ -5,6 +5,7 @@ python -m experiments.workers kills [--trials N]
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 import random
@@ -15,7 +16,6 @@ import time
 import warnings
 from contextlib import closing, suppress
 from pathlib import Path
-from statistics import mean
 
 import numpy as np
 import psutil
@@ -58,19 +58,20 @@ def repeats(land):
 
 
 def speed(names, seconds, seeds):
-    """Whole runs with one thread a process, the workers' start included."""
-    print_header("problem", "workers", "verified a second", "ratio", "points", "repeated")
-    for name in names:
-        rates = {}
-        for workers in (1, 2):
-            options = {"max_seconds": seconds, "patience": None, "workers": workers}
-            lands = [explore(PROBLEMS[name](), seed=seed, **options) for seed in range(seeds)]
-            rates[workers] = mean(land.stats.verified / land.stats.seconds for land in lands)
-            points = round(mean(land.count() for land in lands))
-            ratio = f"{rates[workers] / rates[1]:.2f}"
-            print_row(
-                name, workers, f"{rates[workers]:.1f}", ratio, points, sum(map(repeats, lands))
-            )
+    """Whole runs with one thread a process, the workers' start included.
+
+    One worker and two take turns, so that a drift in the machine's speed favours neither.
+    """
+    print_header(
+        "problem", "seed", "verified a second", "with two workers", "ratio", "points", "repeated"
+    )
+    for name, seed in itertools.product(names, range(seeds)):
+        options = {"max_seconds": seconds, "patience": None, "seed": seed}
+        lands = [explore(PROBLEMS[name](), workers=count, **options) for count in (1, 2)]
+        one, two = (land.stats.verified / land.stats.seconds for land in lands)
+        points = " and ".join(str(land.count()) for land in lands)
+        rates = f"{one:.1f}", f"{two:.1f}", f"{two / one:.2f}"
+        print_row(name, seed, *rates, points, sum(map(repeats, lands)))
 
 
 def kills(trials):

@@ -31,7 +31,6 @@ from ddcid_torch.problem.objective import Objective
 from ddcid_torch.problem.potential import Function
 from ddcid_torch.problem.prepare import prepare
 from ddcid_torch.problem.region import as_points
-from ddcid_torch.search import preconditioned
 from ddcid_torch.search.calibration import measure_scales
 from ddcid_torch.search.context import SearchContext
 from ddcid_torch.search.kinks.context import finish
@@ -214,7 +213,7 @@ def _search(recorder: Recorder, context: SearchContext, index: int | None, steps
     if index == 0:
         return by(descent(context, steps))
     # A climb by gradients finds its mode only as it goes, and may leave a saddle that is near.
-    by_gradients = index is not None and preconditioned.suits(context.objective)
+    by_gradients = index is not None and context.objective.prices.preconditioned
     if by_gradients and _suits(near := by(Newton(context, min(steps, _STEPS_IF_NEAR)))):
         return near
     # Newton's method keeps to the nearest point; a climb insists on the index.

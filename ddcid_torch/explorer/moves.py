@@ -9,7 +9,6 @@ from ddcid_torch.curvature.local_model import normal, unit
 from ddcid_torch.explorer.centring import origin_models
 from ddcid_torch.explorer.methods import Adaptive
 from ddcid_torch.explorer.strategy import RunContext, RunTask
-from ddcid_torch.search import preconditioned
 from ddcid_torch.search.diffusion import Colour, Diffusion, Noise, coloured_noise
 from ddcid_torch.search.impatient_climb import ImpatientClimb
 from ddcid_torch.search.phase import GradientPhase, Phase
@@ -62,7 +61,7 @@ class Moves:
     def cost(self, task: RunTask, placed: bool) -> float:
         """About what a search took, in steps of L-BFGS. `placed` is whether it began by `place`."""
         context = self._run.context
-        curved = _CURVED_STEP_COSTS[preconditioned.suits(context.objective)]
+        curved = _CURVED_STEP_COSTS[context.objective.prices.preconditioned]
         if context.curvature.all_modes:
             curved = max(curved, _EIGH_COST * context.objective.dim)
         phases = self._phases(placed)

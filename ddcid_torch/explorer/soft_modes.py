@@ -13,7 +13,6 @@ from torch import Tensor
 from ddcid_torch.curvature.local_model import norm, unit
 from ddcid_torch.explorer.strategy import RunContext, RunTask
 from ddcid_torch.landscape.points import CriticalPoint
-from ddcid_torch.search import preconditioned
 from ddcid_torch.search.phase import Phase
 
 # The modes of each minimum that are climbed, each both ways.
@@ -31,7 +30,7 @@ class SoftModes:
 
     def __init__(self, run: RunContext, climb: Phase) -> None:
         self._run, self._climb = run, climb
-        self._used = preconditioned.suits(run.context.objective) and run.options.max_index > 0
+        self._used = run.context.objective.prices.preconditioned and run.options.max_index > 0
         self.dear = self._used and run.context.curvature.useful_walkers < _MANY
         """Whether a search costs so much that none should start on mere chance."""
         self._waiting: list[tuple[int, float, int, float]] = []

@@ -38,6 +38,7 @@ class BfgsWalker:
     """Stands at `x` `(n,)`. `inverse` estimates |H|⁻¹, and learns from each step.
 
     Products with the Hessian come from `operator`, or else from differences of gradients.
+    `retract` leads `(B, n)` points back to a surface of constraints.
     """
 
     def __init__(
@@ -47,14 +48,15 @@ class BfgsWalker:
         x: Tensor,
         inverse: InverseHessian,
         operator: Callable[[Tensor], Function] | None = None,
+        retract: Function | None = None,
     ) -> None:
         self._evaluate, self.scales, self.inverse = gradient, scales, inverse
-        self._operator = operator
+        self._operator, self._retract = operator, retract
         self._radius = 0.0
         self.place(x)
 
     def place(self, x: Tensor) -> None:
-        self.x, (self.value, self.gradient) = x, self._at(x)
+        self.x, self.value, self.gradient = self._at(x)
 
     @classmethod
     def on(cls, objective: Objective, length: float, x: Tensor, inverse: InverseHessian) -> Self:
@@ -65,7 +67,8 @@ class BfgsWalker:
             return lambda vectors: product(vectors.to(objective.dtype)).to(vectors)
 
         scales = Scales(length, objective.eps)
-        return cls(partial(in_float64, objective), scales, x, inverse, operator)
+        retract = None if objective.space.constraints is None else objective.space.retract
+        return cls(partial(in_float64, objective), scales, x, inverse, operator, retract)
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -131,9 +134,11 @@ class BfgsWalker:
                 self.inverse.learn(move, change, self.inverse @ change)
         return value, mode
 
-    def _at(self, x: Tensor) -> tuple[float, Tensor]:
+    def _at(self, x: Tensor) -> tuple[Tensor, float, Tensor]:
+        if self._retract is not None:
+            x = self._retract(x[None])[0]
         value, gradient = self._evaluate(x[None])
-        return float(value), gradient[0]
+        return x, float(value), gradient[0]
 
     def _difference(self, vector: Tensor) -> Tensor:
         width = self.scales.eps**0.5 * (self.scales.length + float(norm(self.x)))
@@ -144,7 +149,8 @@ class BfgsWalker:
         """Go along `step` if g falls, and learn from it either way. Updates the rows in place."""
         share = min(1.0, self._radius / length)
         step, length = share * step, share * length
-        value, gradient = self._at(x := self.x + step)
+        x, value, gradient = self._at(self.x + step)
+        step = step if self._retract is None else x - self.x
         change, image = gradient - self.gradient, self.inverse @ gradient
         rise, slope, curvature = (
             value - self.value,

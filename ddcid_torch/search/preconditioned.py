@@ -47,11 +47,6 @@ class Memory(State):
         return Memory(pairs, pairs, torch.ones_like(reach), reach)
 
 
-def suits(objective: Objective) -> bool:
-    """Steps within a tick are not led back to a surface of constraints."""
-    return objective.prices.preconditioned and objective.space.constraints is None
-
-
 class Relaxation:
     """One tick's steps from `(B, n)` points, in the objective's precision. They update `memory`."""
 
@@ -93,7 +88,7 @@ class Relaxation:
 
     def _try(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Take the step if g falls. Returns the changes in x, ∇g and g, taken or not."""
-        trial = self.x + step.nan_to_num_(0, 0, 0)
+        trial = self._objective.space.retract(self.x + step.nan_to_num_(0, 0, 0))
         value, gradient = self._objective.gradient(trial)
         move, change, rise = trial - self.x, gradient - self.gradient, value - self.value
         trapezium = dot(gradient + self.gradient, move) / 2

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddcid_torch.curvature.local_model import LocalModel, dot, norm
-from ddcid_torch.search import bfgs_phases, preconditioned
+from ddcid_torch.search import bfgs_phases
 from ddcid_torch.search.context import SearchContext
 from ddcid_torch.search.directions import LATEST, damped, fit, flowing, least_squares
 from ddcid_torch.search.phase import CurvedPhase, Phase, Verdict, verdicts
@@ -239,7 +239,7 @@ class ImpatientNewton(Newton):
 
 def quasi_newton(context: SearchContext, max_steps: int, then: Phase | None) -> Phase:
     """Downhill on gradients alone, which keeps any symmetry of the start."""
-    if preconditioned.suits(context.objective):
+    if context.objective.prices.preconditioned:
         return PreconditionedDescent(context, STEPS_FOR_ONE * max_steps, then=then)
     return QuasiNewton(context, max_steps, then=then)
 
@@ -248,7 +248,7 @@ def rough_descent(
     context: SearchContext, max_steps: int, then: Phase | None = None, target: float | None = None
 ) -> Phase:
     """The quickest way down on gradients alone. It may stop once g is below `target`."""
-    if not preconditioned.suits(context.objective):
+    if not context.objective.prices.preconditioned:
         return QuasiNewton(context, max_steps, then, target)
     if bfgs_phases.suits(context.objective):
         return bfgs_phases.BfgsDescent(context, max_steps, then)
@@ -258,14 +258,14 @@ def rough_descent(
 def descent(context: SearchContext, max_steps: int) -> Phase:
     """The quickest way down to some minimum, which need not be the one that the flow ends in."""
     exact = Descent(context, max_steps)
-    tiny = context.objective.dim <= _TINY and not preconditioned.suits(context.objective)
+    tiny = context.objective.dim <= _TINY and not context.objective.prices.preconditioned
     return exact if tiny else rough_descent(context, max_steps, exact)
 
 
 def climb(context: SearchContext, max_steps: int, rule: type[Climb] = Climb) -> Phase:
     """The quickest way up to a saddle of the walkers' index."""
     exact = rule(context, max_steps)
-    if preconditioned.suits(context.objective) and context.tracked == 1:
+    if context.objective.prices.preconditioned and context.tracked == 1:
         if bfgs_phases.suits(context.objective):
             return bfgs_phases.BfgsClimb(context, max_steps, then=exact)
         return ValleyClimb(context, STEPS_FOR_ONE * max_steps, then=exact)

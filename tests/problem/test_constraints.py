@@ -6,6 +6,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import ddcid_torch as dd
+from ddcid_torch.app.digit_nets import RowGRU
 
 UNIT = dd.constraints.sphere()
 
@@ -185,6 +186,20 @@ def test_a_net_keeps_its_weight_norm():
     gradient = torch.autograd.functional.jacobian(loss, point.x)
     assert float(point.x.norm()) == pytest.approx(3)
     assert (gradient - point.x * (point.x @ gradient) / 9).norm() < 1e-10 < gradient.norm()
+
+
+def test_a_recurrent_net_descends_along_the_surface_on_gradients_alone():
+    digits = load_digits()
+    data = (torch.tensor(digits.data[:300] / 16).float(), torch.tensor(digits.target[:300]))
+    torch.manual_seed(0)
+    loss = dd.ModelLoss(RowGRU(6), nn.CrossEntropyLoss(), data, weight_decay=1e-3)
+    held = dd.constraints.weight_norm(loss, 12)
+    land = dd.explore(loss, constraints=held, max_index=0, max_attempts=1)
+    x = land.best.x
+    gradient = torch.autograd.functional.jacobian(loss, x)
+    assert float(x.norm()) == pytest.approx(12)
+    assert (gradient - x * (x @ gradient) / 144).norm() < 1e-10 < gradient.norm()
+    assert land.stats.hessian_products < 400
 
 
 def test_the_preconditioner_allows_for_the_bending_of_the_surface():
