@@ -26,7 +26,8 @@ def has_converged(context: SearchContext, polished: Polished) -> Tensor:
 
 def no_faded_gradient(context: SearchContext, polished: Polished) -> Tensor:
     """The same, where ‖∇g‖ ≤ ∛ε L ‖H‖. Stops the tail of exp(−x), which passes a test on ‖∇g‖."""
-    return polished.converged | ~polished.faint
+    # Under weight decay nothing fades, and `has_converged` names the cause instead.
+    return polished.converged | ~polished.faint | bool(context.objective.potential._unfading)
 
 
 def spectrum_is_finite(context: SearchContext, candidates: Candidates) -> Tensor:

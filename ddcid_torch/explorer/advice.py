@@ -58,9 +58,8 @@ def runs_away(objective: Objective, outcome: Outcome) -> bool:
     distance = float((x - centre).norm())
     if (further - centre).norm() < _ROOM_FURTHER_OUT * distance:
         return False
-    if outcome.failure is Failure.FLAT and distance > _FAR * objective.length:
-        return True
-    if not objective.potential._unfading and distance > _VERY_FAR * objective.length:
+    far = _FAR if outcome.failure is Failure.FLAT else _VERY_FAR
+    if not objective.potential._unfading and distance > far * objective.length:
         return True
     return bool(objective.gradient(further)[0] <= objective.gradient(x)[0])
 

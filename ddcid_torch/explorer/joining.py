@@ -29,6 +29,7 @@ _MOST_WALKERS = 64
 _EARLY_GAIN = 0.25
 # An end's descent that runs out of steps goes on, at most this many times.
 _END_RESUMPTIONS = 8
+_CREEPING = (Failure.STALLED, Failure.FLAT)
 # Seconds of work on bands after which the run gets to report progress, or to stop.
 _SLICE = 0.1
 
@@ -151,9 +152,12 @@ class Joining(Mapping):
     def _resume_or_refuse(self, task: EndTask, outcome: Outcome) -> None:
         objective = self.context.objective
         cause = outcome.failure.message if outcome.failure else "It ended at a saddle."
+        # Under weight decay there is a minimum, however slowly a descent creeps towards it.
+        creeps = outcome.failure in _CREEPING and objective.potential._unfading > 0
+        unfinished = creeps or outcome.failure is Failure.STEP_LIMIT
         if runs_away(objective, outcome):
             cause += f" {objective.potential.runaway_advice}"
-        elif outcome.failure is Failure.STEP_LIMIT and task.resumptions < _END_RESUMPTIONS:
+        elif unfinished and task.resumptions < _END_RESUMPTIONS:
             again = EndTask(end=task.end, resumptions=task.resumptions + 1, attempt=False)
             self._unstarted.append((again, outcome.x.to(objective.starts)))
             return

@@ -1,5 +1,7 @@
 """The explorer on nets whose critical points are known, or known not to exist."""
 
+import itertools
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -8,6 +10,7 @@ from torch import nn
 
 import ddcid_torch as dd
 from ddcid_torch.app.nets import linear_autoencoder, mlp
+from ddcid_torch.certify import verification
 from ddcid_torch.io.data import load_examples
 from experiments import compiled, large_nets, mlp_hessian, nets
 
@@ -61,6 +64,19 @@ def test_the_rotations_of_a_stiff_net_under_decay_are_not_taken_for_a_plateau(mo
     assert point.eigenvalues[-1] > 1e4
     assert point.inertia.zero == 1
     assert torch.autograd.functional.jacobian(loss, point.x).norm() < 1e-8
+
+
+def test_an_end_that_stalls_under_decay_is_no_plateau_and_goes_on(monkeypatch):
+    loss = dd.ModelLoss(nn.Linear(4, 3), F.cross_entropy, (INPUTS, LABELS), weight_decay=1e-3)
+    polish, calls = verification.polish, itertools.count()
+
+    def at_first_unconverged(*arguments):
+        polished = polish(*arguments)
+        return polished if next(calls) else polished._replace(converged=~polished.finite)
+
+    monkeypatch.setattr(verification, "polish", at_first_unconverged)
+    land = dd.connect(loss, loss.start(), -loss.start())
+    assert (set(land.stats.failures), land.stop_reason) == ({"stalled"}, "connected")
 
 
 def test_the_matrix_free_route_keeps_a_flat_minimum():
