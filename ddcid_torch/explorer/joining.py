@@ -29,7 +29,8 @@ _MOST_WALKERS = 64
 _EARLY_GAIN = 0.25
 # An end's descent that runs out of steps goes on, at most this many times.
 _END_RESUMPTIONS = 8
-_CREEPING = (Failure.STALLED, Failure.FLAT)
+# How a descent can end in a valley that is too level to settle in.
+_CREEPING = (Failure.STALLED, Failure.FLAT, Failure.UNRESOLVED_INDEX)
 # Seconds of work on bands after which the run gets to report progress, or to stop.
 _SLICE = 0.1
 
