@@ -24,6 +24,8 @@ from experiments.tables import print_header, print_row
 HERE = Path(__file__).parents[1]
 # Up to this many weights, the index is confirmed by a dense Hessian.
 DENSE = 1000
+# A zero mode's eigenvalue has either sign, within this share of the largest.
+ROUNDING = 1e-13
 
 
 def is_confirmed(loss, index, x):
@@ -35,6 +37,7 @@ def is_confirmed(loss, index, x):
     if loss.dim <= DENSE:
         hessian = loss.batch_hessian(x[None])[2][0].numpy()
         product, lowest = hessian.dot, np.linalg.eigvalsh(hessian)
+        lowest = lowest + ROUNDING * lowest[-1]
     else:
         hessian = as_matrix(loss.hessian_operator(x[None]), loss.dim)
         metric = as_matrix(loss._preconditioner(x[None], x.new_zeros(1)), loss.dim)
