@@ -8,4 +8,4 @@ torch.set_num_threads(1)
 @pytest.fixture
 def by_autograd(monkeypatch):
     """Small nets then take the route of those that cannot be compiled."""
-    monkeypatch.setattr("ddcid_torch.systems.nets.model_loss.compile_loss", lambda loss: None)
+    monkeypatch.setattr("ddcid_torch.systems.nets.compiled.loss.compile_loss", lambda loss: None)

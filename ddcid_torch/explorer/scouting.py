@@ -65,10 +65,8 @@ class Scouting(Joining):
     def __init__(self, run: RunContext) -> None:
         super().__init__(run)
         steps = run.options.method.max_steps
-        self._descent, self._climb = (
-            BfgsDescent(self.context, steps),
-            BfgsClimb(self.context, steps),
-        )
+        self._descent = BfgsDescent(self.context, steps)
+        self._climb = BfgsClimb(self.context, steps)
         self._sketch: Sketch | None = None
         self._drags_left = 0
         self._sightings: dict[CriticalPoint, Sighting] = {}

@@ -152,11 +152,8 @@ class BfgsWalker:
         x, value, gradient = self._at(self.x + step)
         step = step if self._retract is None else x - self.x
         change, image = gradient - self.gradient, self.inverse @ gradient
-        rise, slope, curvature = (
-            value - self.value,
-            float(step @ self.gradient),
-            float(step @ change),
-        )
+        rise = value - self.value
+        slope, curvature = float(step @ self.gradient), float(step @ change)
         if abs(rise) < rounding(value, self.scales.eps):
             rise = slope + curvature / 2
         image_of_change = image - images[0]

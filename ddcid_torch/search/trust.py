@@ -237,22 +237,22 @@ class ImpatientNewton(Newton):
         return decided.masked_fill(creeping, int(Verdict.STALLED))
 
 
-def quasi_newton(context: SearchContext, max_steps: int, then: Phase | None) -> Phase:
+def quasi_newton(
+    context: SearchContext, max_steps: int, then: Phase | None, target: float | None = None
+) -> Phase:
     """Downhill on gradients alone, which keeps any symmetry of the start."""
     if context.objective.prices.preconditioned:
         return PreconditionedDescent(context, STEPS_FOR_ONE * max_steps, then=then)
-    return QuasiNewton(context, max_steps, then=then)
+    return QuasiNewton(context, max_steps, then, target)
 
 
 def rough_descent(
     context: SearchContext, max_steps: int, then: Phase | None = None, target: float | None = None
 ) -> Phase:
     """The quickest way down on gradients alone. It may stop once g is below `target`."""
-    if not context.objective.prices.preconditioned:
-        return QuasiNewton(context, max_steps, then, target)
-    if bfgs_phases.suits(context.objective):
+    if context.objective.prices.preconditioned and bfgs_phases.suits(context.objective):
         return bfgs_phases.BfgsDescent(context, max_steps, then)
-    return quasi_newton(context, max_steps, then)
+    return quasi_newton(context, max_steps, then, target)
 
 
 def descent(context: SearchContext, max_steps: int) -> Phase:

@@ -4,7 +4,6 @@ A lowered path's top can still be far up a long, gentle divide between two valle
 the path slip off that divide, and exact steps meet too many kinks to follow it.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,9 +38,9 @@ def down_the_watershed(
         latest[:] = [context.function.rounded(points[0].numpy(), widths)]
         return points.new_tensor([latest[0].value]), torch.from_numpy(latest[0].gradient)[None]
 
-    guess = torch.from_numpy(_SOFTER * context.length / context.force * np.eye(len(x)))
-    inverse = InverseHessian(guess)
-    walker = BfgsWalker(gradient, Scales(context.length, EPS), torch.from_numpy(x), inverse)
+    start = torch.from_numpy(x)
+    inverse = InverseHessian.scalar(_SOFTER * context.length / context.force, start)
+    walker = BfgsWalker(gradient, Scales(context.length, EPS), start, inverse)
     mode = torch.from_numpy(across.copy())
     for _ in _follow(walker, mode):
         yield latest[0]

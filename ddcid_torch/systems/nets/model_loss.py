@@ -25,7 +25,6 @@ from ddcid_torch.systems.nets.checks import (
     check_model,
 )
 from ddcid_torch.systems.nets.chunked import ChunkedLoss
-from ddcid_torch.systems.nets.compiled.loss import compile_loss
 from ddcid_torch.systems.nets.description import describe
 from ddcid_torch.systems.nets.example_gradients import ExampleRows, RecentRows
 from ddcid_torch.systems.nets.fingerprint import Fingerprints
@@ -130,8 +129,12 @@ class ModelLoss(Potential):
                 self._holdout = ChunkedLoss(net, held, chunk_size)
         self._network = closed_form(self._loss, len(kinks))
         self.closed_form = self._network is not None
-        wanted = self.smooth and net.twice_differentiable and not self.closed_form
-        self._compiled = compile_loss(self._loss) if wanted else None
+        self._compiled = None
+        if self.smooth and net.twice_differentiable and not self.closed_form:
+            # Here, as only such nets need LLVM, which is slow to load.
+            from ddcid_torch.systems.nets.compiled.loss import compile_loss
+
+            self._compiled = compile_loss(self._loss)
         self._recent_rows = RecentRows(_COMPILED_LOANS if self._compiled else 0)
         polynomial = self._network is not None and self._network.polynomial
         self._unfading = math.inf if polynomial else self.weight_decay
